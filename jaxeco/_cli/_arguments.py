@@ -1,0 +1,205 @@
+"""The arguments that several commands share."""
+
+import argparse
+import json
+import runpy
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError, unknown_name
+from .._io import atomic_path, check_result_path, check_writable
+from .._model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_LONGEST_AXIS = 10**8
+
+
+def add_command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    """A subcommand whose help ends with an example."""
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog=f"example:\n  {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    return parser
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """MODEL and --set, read by `load_model`."""
+    parser.add_argument(
+        "model", metavar="MODEL", help="a name from 'jaxeco models', or file.py:name for your own"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a parameter, as in delta=0.1, 'A[0,1]=-0.5' or 'r=[1,2]'; repeat for more",
+    )
+
+
+def add_over(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    """--over, read by `load_grid`, and the options of where an ensemble runs."""
+    parser.add_argument(
+        "--over",
+        action="append",
+        required=required,
+        metavar="NAME=VALUES",
+        help="an axis of the grid: LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5. "
+        "NAME is a parameter, an element such as 'A[0,1]', or a start such as x0.hare",
+    )
+    parser.add_argument(
+        "--store",
+        metavar="FOLDER.zarr",
+        help="write chunks here as they finish; the same command resumes an interrupted run",
+    )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="compute on the Dask cluster with this scheduler"
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def add_outputs(parser: argparse.ArgumentParser) -> None:
+    """--out and --plot, checked by `check_outputs`."""
+    parser.add_argument("--out", metavar="FILE", help="write the result to a .nc or .csv file")
+    add_plot(parser)
+
+
+def add_plot(parser: argparse.ArgumentParser) -> None:
+    """--plot, checked by `check_plot` and written by `save_figure`."""
+    parser.add_argument("--plot", metavar="FILE", help="write a figure to a .png, .pdf or .svg file")
+
+
+def check_plot(args: argparse.Namespace) -> None:
+    """Refuse a --plot that cannot be written."""
+    if args.plot is not None:
+        check_writable(args.plot, _FIGURE_SUFFIXES, "--plot")
+
+
+def check_outputs(args: argparse.Namespace) -> None:
+    """Refuse an --out or --plot that cannot be written."""
+    if args.out is not None:
+        check_result_path(args.out, "--out")
+    check_plot(args)
+
+
+def save_figure(draw: Callable[[], "Axes | Any"], path: str) -> None:
+    """Draw without a screen, and replace `path` atomically."""
+    import matplotlib as mpl
+
+    mpl.use("Agg")
+    figure = np.ravel(np.asarray(draw(), dtype=object))[0].figure
+    with atomic_path(Path(path).expanduser()) as scratch:
+        figure.savefig(scratch, dpi=200)
+
+
+def assignments(texts: list[str], flag: str) -> dict[str, str]:
+    """The NAME=VALUE arguments of a repeatable flag."""
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        if name in pairs:
+            raise InputError(f"{flag} names {name!r} twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def numbers(text: str, what: str) -> Any:
+    """A number, a comma-separated list, or nested lists in square brackets."""
+    try:
+        if text.lstrip().startswith("["):
+            return np.array(json.loads(text), dtype=float)
+        return np.array([float(part) for part in text.split(",")]) if "," in text else float(text)
+    except (ValueError, TypeError):
+        raise InputError(f"{what}: {text!r} is not a number or a list such as 1,2,5.") from None
+
+
+def load_grid(args: argparse.Namespace) -> dict[str, np.ndarray]:
+    """The grid that the --over flags describe."""
+    pairs = assignments(args.over, "--over")
+    return {name: _axis(text, f"--over {name}") for name, text in pairs.items()}
+
+
+def _axis(text: str, what: str) -> np.ndarray:
+    if ":" not in text:
+        return np.atleast_1d(numbers(text, what))
+    parts = text.split(":")
+    log = parts[-1] == "log"
+    try:
+        low, high, count = map(float, parts[:-1] if log else parts)
+    except ValueError:
+        raise InputError(f"{what}: write LOW:HIGH:COUNT or LOW:HIGH:COUNT:log, not {text!r}.") from None
+    if not 1 <= count <= _LONGEST_AXIS or count % 1:
+        raise InputError(f"{what}: COUNT must be a whole number from 1 to 1e8, not {count:g}.")
+    if not np.isfinite([low, high]).all() or (log and min(low, high) <= 0):
+        raise InputError(f"{what}: LOW and HIGH must be finite, and above 0 on a log axis.")
+    return (np.geomspace if log else np.linspace)(low, high, int(count))
+
+
+def ensemble_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The `store`, `client` and `progress` keywords. `client` may be a scheduler's address."""
+    return {"store": args.store, "client": args.scheduler, "progress": False if args.quiet else None}
+
+
+def load_model(args: argparse.Namespace) -> Model:
+    """The model that MODEL names, with the changes of --set."""
+    file, colon, name = args.model.rpartition(":")
+    if colon or name.endswith(".py"):
+        model = _model_from_file(Path(file if colon else name), name if colon else None)
+    else:
+        known = catalogue()
+        if name not in known:
+            raise unknown_name("model", name, known, "MODEL")
+        model = known[name]()
+    changes = assignments(args.set, "--set")
+    return model.replace(**{key: numbers(text, f"--set {key}") for key, text in changes.items()})
+
+
+def catalogue() -> dict[str, Callable[[], Model]]:
+    """The functions of `jaxeco.models` that return a model."""
+    from .. import models
+
+    functions = {name: getattr(models, name) for name in sorted(models.__all__)}
+    return {
+        name: function
+        for name, function in functions.items()
+        if getattr(function, "__annotations__", {}).get("return") in (Model, "Model")
+    }
+
+
+def _model_from_file(file: Path, name: str | None) -> Model:
+    if file.suffix != ".py" or not file.is_file():
+        raise InputError(f"MODEL: there is no Python file {str(file)!r}. Write it as file.py:name.")
+    sys.path.insert(0, str(file.resolve().parent))
+    try:
+        defined = runpy.run_path(str(file))
+        found = {key: value for key, value in defined.items() if isinstance(value, Model)}
+        if name is None and len(found) == 1:
+            return next(iter(found.values()))
+        if name is None or name not in defined:
+            raise unknown_name("model", name or "", found, f"MODEL {file}:name")
+        model = defined[name]
+        if callable(model) and not isinstance(model, Model):
+            model = model()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"MODEL: running {file} failed with {type(error).__name__}: {error}. It must define a "
+            "model with @jaxeco.model(...), or a function of no arguments that returns one."
+        ) from None
+    if not isinstance(model, Model):
+        raise InputError(f"MODEL: {name} in {file} is not a model. Use @jaxeco.model(...) on it.")
+    return model

@@ -1,0 +1,47 @@
+"""Dispatching subcommands, and reporting their errors without tracebacks."""
+
+import argparse
+import importlib
+import importlib.util
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import InputError
+from .._version import __version__
+
+_COMMANDS = ("sweep", "simulate", "persistence", "loops", "fit", "models", "info")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxeco",
+        description="Community ecology on JAX: who persists, and how?",
+        epilog="'jaxeco COMMAND --help' explains a command and gives an example.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxeco {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"._{name}", __package__):
+            importlib.import_module(f"._{name}", __package__).register(commands)
+    return parser
+
+
+def _show_warning(message: Any, *details: Any, **options: Any) -> None:
+    print(f"jaxeco: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return 0, 2 for bad input, 1 for a failure or 130 for Ctrl-C."""
+    try:
+        args = _parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return args.run(args) or 0
+    except (InputError, ImportError, OSError) as error:
+        print(f"jaxeco: error: {error}", file=sys.stderr)
+        return 1 if isinstance(error, OSError) else 2
+    except KeyboardInterrupt:
+        print("jaxeco: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,77 @@
+"""The integer codes that results hold. Files store them, so a value never changes meaning."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Status(IntEnum):
+    """How an integration ended. Results after a failure are NaN."""
+
+    OK = 0
+    UNBOUNDED = 1
+    MAX_STEPS = 2
+    STEP_TOO_SMALL = 3
+    NOT_FINITE = 4
+    NEGATIVE = 5
+    INVALID_START = 6
+    UNDECLARED_INFLOW = 7
+    NOT_COMPUTED = 8
+
+    @property
+    def explanation(self) -> str:
+        """What happened, and what to do about it."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.OK: "the run reached its end",
+    Status.UNBOUNDED: "a density grew without bound",
+    Status.MAX_STEPS: "the run used all of max_steps; raise max_steps or rtol, or shorten the run",
+    Status.STEP_TOO_SMALL: (
+        "the step shrank to the resolution of time; list jumps of the model under breaks, and "
+        "set extinct_below if a species reaches zero in finite time"
+    ),
+    Status.NOT_FINITE: "the model returned NaN or infinity; check its parameters and divisions",
+    Status.NEGATIVE: "a pulse or an outflow took more of a variable than there was",
+    Status.INVALID_START: "a start was negative or not finite, or the times were out of order",
+    Status.UNDECLARED_INFLOW: "an absent species had an inflow; list it under inflow",
+    Status.NOT_COMPUTED: "the member has not been computed yet; repeat the call to resume",
+}
+
+
+class Regime(IntEnum):
+    """The long-run behaviour of one run. UNSETTLED means that the run is too short to tell."""
+
+    UNSETTLED = 0
+    EQUILIBRIUM = 1
+    CYCLE = 2
+    IRREGULAR = 3
+    HETEROCLINIC = 4
+    UNBOUNDED = 5
+
+
+class Verdict(IntEnum):
+    """Whether all species of a model persist from every positive start."""
+
+    UNDECIDED = 0
+    PERMANENT = 1
+    NOT_PERMANENT = 2
+
+
+class SolverKind(IntEnum):
+    """The solver that produced a result. CUSTOM is any other diffrax solver."""
+
+    NONE = 0
+    TAYLOR = 1
+    RUNGE_KUTTA = 2
+    ROSENBROCK = 3
+    CUSTOM = 4
+
+
+def flag_attributes(codes: type[IntEnum]) -> dict[str, object]:
+    """The CF attributes that name the values of an int8 variable."""
+    return {
+        "flag_values": np.array([code.value for code in codes], dtype=np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in codes),
+    }

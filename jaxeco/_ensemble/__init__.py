@@ -1,0 +1,20 @@
+"""Maps any one-community function over a design. The only batching code in jaxeco."""
+
+from ._chunk import Chunk, Ensemble, Task, each
+from ._kernel import Member
+from ._labels import Field, Layout, provenance
+from ._local import stream
+from ._run import run
+
+__all__ = [
+    "Chunk",
+    "Ensemble",
+    "Field",
+    "Layout",
+    "Member",
+    "Task",
+    "each",
+    "provenance",
+    "run",
+    "stream",
+]

@@ -1,0 +1,115 @@
+"""Turning flat results into a labelled Dataset."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from .._codes import flag_attributes
+from .._model import Design, Model
+from .._model._keys import named_leaves
+from .._version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LARGEST_RECORDED_PARAMETER = 10_000
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable of a result."""
+
+    long_name: str
+    dims: tuple[str, ...] = ()
+    """Its dimensions within one member."""
+    dtype: Any = np.float64
+    missing: Any = np.nan
+    """What a member holds until it has been computed."""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_codes(cls, long_name: str, missing: IntEnum) -> "Field":
+        """A variable that holds values of the enumeration to which `missing` belongs."""
+        return cls(long_name, (), np.int8, int(missing), flag_attributes(type(missing)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape and labels of a result, known before anything is computed."""
+
+    fields: Mapping[str, Field]
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    """The labels along each dimension that a field names."""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """Text and numbers that record the analysis and every setting that affects its result."""
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a field within one member."""
+        return tuple(len(self.coords[dim]) for dim in self.fields[name].dims)
+
+    def member_bytes(self) -> int:
+        """The size of one member's results."""
+        sizes = {name: np.dtype(spec.dtype).itemsize for name, spec in self.fields.items()}
+        return sum(size * math.prod(self.shape(name)) for name, size in sizes.items())
+
+    def label(self, key: str) -> str:
+        """The name of a swept key in the result, where a parameter may be called `period` too."""
+        return f"params.{key}" if key in self.fields or key in self.coords else key
+
+
+def provenance(analysis: str, model: Model, x0: Any = None, **settings: Any) -> dict[str, Any]:
+    """Attributes that record how a result was made. Settings that are None are left out."""
+
+    def plain(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return getattr(leaf, "__name__", str(leaf))
+        too_large = leaf.size > _LARGEST_RECORDED_PARAMETER
+        return f"array of shape {leaf.shape}" if too_large else np.asarray(leaf).tolist()
+
+    parameters = {key: plain(leaf) for key, leaf in named_leaves(model.params).items()}
+    start = None if x0 is None else dict(zip(model.variables, plain(x0), strict=True))
+    attrs = {
+        "jaxeco_version": __version__,
+        "analysis": analysis,
+        "model": model.name,
+        "parameters": json.dumps(parameters, ensure_ascii=False),
+        "inflow": json.dumps(model.inflow, ensure_ascii=False),
+        "x0": start and json.dumps(start, ensure_ascii=False),
+        "pulses": repr(model.pulses) if model.pulses else None,
+        "breaks": repr(model.breaks) if model.breaks else None,
+        **settings,
+    }
+    return {key: value for key, value in attrs.items() if value is not None}
+
+
+def design_coordinates(design: Design, layout: Layout) -> dict[str, Any]:
+    """The swept values, as coordinates."""
+    coords = {}
+    for axis in design.axes:
+        for key, values in (axis.rows(np.arange(axis.size)) if axis.recorded else {}).items():
+            inner = (f"{key}_dim{i}" for i in range(values.ndim - 1))
+            coords[layout.label(key)] = ((layout.label(axis.name), *inner), values)
+    return coords
+
+
+def to_dataset(flat: Mapping[str, Any], design: Design, layout: Layout) -> "xr.Dataset":
+    """Label arrays that have one leading entry a member."""
+    import xarray as xr
+
+    outer = tuple(layout.label(axis.name) for axis in design.axes)
+    variables = {
+        name: (
+            outer + spec.dims,
+            flat[name].reshape(design.shape + layout.shape(name)),
+            {"long_name": spec.long_name, **spec.attrs},
+        )
+        for name, spec in layout.fields.items()
+    }
+    coords = design_coordinates(design, layout) | {k: list(v) for k, v in layout.coords.items()}
+    return xr.Dataset(variables, coords, dict(layout.attrs))

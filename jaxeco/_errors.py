@@ -1,0 +1,40 @@
+"""The error and the warning that jaxeco raises, and wording that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that jaxeco cannot use. The message names the cause and the fix."""
+
+
+class JaxecoWarning(UserWarning):
+    """A result that needs a second look, such as a sweep in which some members failed."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
+    """The error for a name that is not among `known`, with the nearest match if there is one."""
+    options = list(known)
+    by_lower_case = {option.lower(): option for option in options}
+    near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[near[0]]!r}?" if near else ""
+    listed = ", ".join(options[:30]) + (", ..." if len(options) > 30 else "")
+    choices = f"Choose from: {listed}." if options else "There is none to choose from."
+    return InputError(f"{where + ': ' if where else ''}unknown {kind} {name!r}.{hint} {choices}")
+
+
+def missing_extra(feature: str, extra: str) -> ImportError:
+    """The error for a feature whose optional dependencies are not installed."""
+    return ImportError(
+        f"{feature} needs jaxeco's {extra!r} extra. In a checkout of jaxeco, run: "
+        f'pip install ".[{extra}]"'
+    )
+
+
+def readable_bytes(count: float) -> str:
+    """A size such as '3.2 GB'."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"

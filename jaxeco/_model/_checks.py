@@ -1,0 +1,120 @@
+"""Checks that a model keeps its contract, made before anything is integrated."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from ._model import Model
+from ._values import as_densities
+
+_PROBES = 48
+
+
+def check_model(model: Any) -> Model:
+    """Trace `model` without compiling it, and explain what JAX cannot trace."""
+    if not isinstance(model, Model):
+        hint = (
+            "Call it if it is a catalogue function, as in jaxeco.models.chemostat_web(), or "
+            'decorate your own with @jaxeco.model("name", ...).'
+        )
+        raise InputError(f"model must be a jaxeco Model, not {model!r:.80}. {hint}")
+    try:
+        _trace(model)
+    except InputError:
+        raise
+    except jax.errors.TracerBoolConversionError:
+        raise InputError(
+            f"Model {model.name!r} branches in Python (if, while, and, or, min, max) on time, a "
+            "density or a parameter, which have no value while JAX traces it. Use "
+            "jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead."
+        ) from None
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise InputError(
+            f"Model {model.name!r} needs the value of time, a density or a parameter while JAX "
+            "traces it. Use jax.numpy in place of numpy, math, float() and int(), and keep sizes "
+            "and indices out of the parameters."
+        ) from None
+    except (TypeError, ValueError, IndexError, NameError, AttributeError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"Model {model.name!r} failed on a state of {len(model.variables)} variables "
+            f"({', '.join(model.variables)}): {type(error).__name__}: {reason}. Check the "
+            "function against its variables and the shapes of its parameters."
+        ) from error
+    return model
+
+
+@eqx.filter_jit
+def _field(model: Model, t: Array, x: Array) -> Array:
+    return model(t, x)
+
+
+def _trace(model: Model) -> None:
+    time = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    eqx.filter_eval_shape(_field, model, time, time.update(shape=(len(model.variables),)))
+
+
+def depends_on_time(model: Model) -> bool:
+    """Whether the model's function uses its time argument. Pulses do not count."""
+    closed = jax.make_jaxpr(model.__call__)(0.0, np.ones(len(model.variables)))
+    needed = {id(variable) for variable in closed.jaxpr.outvars}
+    for equation in reversed(closed.jaxpr.eqns):
+        if any(id(variable) in needed for variable in equation.outvars):
+            needed.update(map(id, equation.invars))
+    return id(closed.jaxpr.invars[0]) in needed
+
+
+def as_start(model: Model, x0: Any) -> Any:
+    """`x0` as an array in the order of the model's variables. None is the model's default."""
+    if x0 is None and model.x0 is None:
+        raise InputError(
+            f"x0 is missing, and model {model.name!r} has no default start. "
+            f"Give a density for each of {', '.join(model.variables)}."
+        )
+    return as_densities(model.x0 if x0 is None else x0, model.variables)
+
+
+def leaks(model: Model, x0: Array, t0: Array, t1: Array) -> Array:
+    """For each variable, whether it is a species whose dx/dt fails to vanish with its density."""
+    count = len(model.variables)
+    if model.per_capita:
+        return jnp.zeros(count, dtype=bool)
+    rng = np.random.default_rng(0)
+    typical = jnp.where(x0 > 0, x0, jnp.where(x0.max() > 0, x0.max(), 1))
+    states = typical * np.exp(rng.uniform(-2, 2, (_PROBES, count)))
+    times = t0 + (t1 - t0) * np.linspace(0, 1, _PROBES)
+    alone = np.eye(count, dtype=bool)
+
+    def own_change(density: float) -> Array:
+        def at(t: Array, x: Array) -> Array:
+            return jnp.diagonal(jax.vmap(model, (None, 0))(t, jnp.where(alone, density, x)))
+
+        return jnp.abs(jax.vmap(at)(times, states))
+
+    # Two tiny densities, since zero itself may give 0/0 in a sound model.
+    tiny, small = jax.vmap(own_change)(jnp.array([1e-100, 1e-50]))
+    return ((tiny > 0) & (tiny > 0.5 * small)).any(axis=0) & model.is_species
+
+
+def refuse_leaks(model: Model, leaking: Any, where: str = "") -> None:
+    """Raise the error for the species that `leaks` found."""
+    if names := [name for name, leak in zip(model.variables, leaking, strict=True) if leak]:
+        raise InputError(
+            f"In model {model.name!r}{where}, dx/dt of {', '.join(names)} is not zero at zero "
+            "density, as that of a species must be. List what is supplied, immigrates or is "
+            f"recruited under inflow: @jaxeco.model(..., inflow={[*model.inflow, *names]})."
+        )
+
+
+def check_species(model: Model, x0: Any = None, t0: float = 0.0, t1: float = 1.0) -> None:
+    """Refuse a model in which a species can rise from zero, probing around `x0` from t0 to t1."""
+    if x0 is None:
+        x0 = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
+    leaking = eqx.filter_jit(leaks)(model, x0, np.float64(t0), np.float64(t1))
+    if not isinstance(leaking, jax.core.Tracer):
+        refuse_leaks(model, np.asarray(leaking))

@@ -1,0 +1,178 @@
+"""Designs: the members of an ensemble, each built only when it is needed."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ._values import as_count, as_finite
+
+Rows = dict[str, np.ndarray]
+"""Values by key, with one leading entry for each member."""
+
+_SOBOL_BITS = 32
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension of a design."""
+
+    name: str
+    size: int
+    rows: Callable[[np.ndarray], Rows]
+    """The values at some positions along the axis. It depends on nothing else, and pickles."""
+    recorded: bool = True
+    """Whether results hold the values as coordinates."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """The members of an ensemble, as made by `members` and `sobol`.
+
+    ``design * {"delta": values}`` crosses it with a grid.
+    """
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each dimension."""
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return math.prod(self.shape)
+
+    def rows(self, index: Any) -> Rows:
+        """The values, by key, of the members with these flat indices."""
+        if not self.axes:
+            return {}
+        positions = np.unravel_index(index, self.shape)
+        parts = [axis.rows(at) for axis, at in zip(self.axes, positions, strict=True)]
+        return {key: values for part in parts for key, values in part.items()}
+
+    def __mul__(self, other: "Design | Mapping[str, Any]") -> "Design":
+        product = Design(self.axes + as_design(other).axes)
+        names = [axis.name for axis in product.axes]
+        keys = [key for axis in product.axes for key in axis.rows(np.zeros(1, dtype=np.int64))]
+        for name in names + keys:
+            if names.count(name) > 1 or keys.count(name) > 1:
+                raise InputError(f"Both designs have {name!r}, so they cannot be crossed.")
+        return product
+
+    def __rmul__(self, other: Mapping[str, Any]) -> "Design":
+        return as_design(other) * self
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{axis.name}: {axis.size}" for axis in self.axes)
+        return f"Design({sizes}) over {', '.join(self.rows(np.zeros(1, dtype=np.int64)))}"
+
+
+def _take(table: Rows, positions: np.ndarray) -> Rows:
+    return {key: values[positions] for key, values in table.items()}
+
+
+def as_design(over: Any) -> Design:
+    """`over` as a design. A dict of 1-D values is a grid."""
+    if isinstance(over, Design):
+        return over
+    if not isinstance(over, Mapping) or not over:
+        raise InputError(
+            "over must be a dict of values by name, such as {'delta': [0.1, 0.2]}, or a design "
+            f"from jaxeco.members or jaxeco.sobol, not {over!r:.80}."
+        )
+    axes = []
+    for key, given in over.items():
+        values = as_finite(given, f"over[{key!r}]")
+        if values.ndim != 1:
+            fix = "Use jaxeco.members for whole arrays" if values.ndim else "Put it in a list"
+            raise InputError(f"over[{key!r}] must be 1-D, but has shape {values.shape}. {fix}.")
+        if values.size == 0:
+            raise InputError(f"over[{key!r}] is empty. Give at least one value.")
+        axes.append(Axis(key, values.size, partial(_take, {key: values})))
+    return Design(tuple(axes))
+
+
+def members(rows: Mapping[str, Any]) -> Design:
+    """A design of aligned rows, along the dimension ``member``.
+
+    Args:
+        rows: Values by key, or a DataFrame, with one leading entry for each member. An entry may
+            be a whole array: ``{"A": (n, 3, 3), "x0": (n, 3)}``.
+    """
+    if not hasattr(rows, "keys") or not list(rows.keys()):
+        raise InputError("members needs a dict of values by name, with a row for each member.")
+    table = {key: as_finite(rows[key], f"members[{key!r}]") for key in rows}
+    lengths = {key: len(values) if values.ndim else 0 for key, values in table.items()}
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        raise InputError(
+            f"members needs the same number of rows, at least one, for every key, but got {lengths}."
+        )
+    return Design((Axis("member", max(lengths.values()), partial(_take, table)),))
+
+
+def sobol(ranges: Mapping[str, tuple[Any, ...]], n: int, seed: int = 0) -> Design:
+    """A scrambled Sobol sample of `n` members, along the dimension ``member``.
+
+    Args:
+        ranges: ``(low, high)`` by key, or ``(low, high, "log")`` to be even in the logarithm.
+        n: The number of members. A power of two is the most even.
+        seed: Chooses the scrambling. With one seed, a larger sample begins with a smaller one.
+    """
+    from scipy.stats import qmc
+
+    n = as_count(n, "n")
+    if n >= 2**_SOBOL_BITS:
+        raise InputError(f"n must be below 2**{_SOBOL_BITS}. Run several seeds for more members.")
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError("sobol needs a dict of (low, high) by name.")
+    bounds = {key: _as_range(given, key) for key, given in ranges.items()}
+    engine = qmc.Sobol(len(bounds), bits=_SOBOL_BITS, rng=seed)
+
+    def next_point() -> np.ndarray:
+        return (engine.random(1)[0] * 2.0**_SOBOL_BITS).astype(np.uint64)
+
+    # In Gray-code order, points 2**k - 1 and 2**k differ by the k-th direction number.
+    origin = next_point()
+    directions = [origin ^ next_point()]
+    while (edge := 2 ** len(directions)) < n:
+        if edge == 2:
+            directions.append(origin ^ directions[0] ^ next_point())
+            continue
+        engine.fast_forward(edge - 1 - engine.num_generated)
+        directions.append(next_point() ^ next_point())
+    return Design((Axis("member", n, partial(_sobol_rows, bounds, origin, directions)),))
+
+
+def _as_range(given: Any, key: str) -> tuple[float, float, bool]:
+    what = f"sobol[{key!r}]"
+    log = isinstance(given, tuple | list) and len(given) == 3 and str(given[2]) == "log"
+    ends = as_finite(given[:2] if log else given, what)
+    if ends.shape != (2,) or not ends[0] < ends[1] or (log and ends[0] <= 0):
+        raise InputError(
+            f"{what} must be (low, high) with low < high, or (low, high, 'log') with "
+            f"0 < low < high, not {given!r:.80}."
+        )
+    return float(ends[0]), float(ends[1]), log
+
+
+def _sobol_rows(
+    bounds: dict[str, tuple[float, float, bool]],
+    origin: np.ndarray,
+    directions: list[np.ndarray],
+    positions: np.ndarray,
+) -> Rows:
+    gray = (positions ^ (positions >> 1)).astype(np.uint64)
+    points = np.repeat(origin[:, None], len(positions), axis=1)
+    for bit, direction in enumerate(directions):
+        points ^= direction[:, None] * ((gray >> bit) & 1)
+    units = points / 2.0**_SOBOL_BITS
+    return {
+        key: low * (high / low) ** unit if log else low + (high - low) * unit
+        for unit, (key, (low, high, log)) in zip(units, bounds.items(), strict=True)
+    }

@@ -1,0 +1,57 @@
+"""Forcing by measurements."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError, unknown_name
+from ._values import as_finite
+
+_KINDS = ("linear", "previous", "smooth")
+
+
+def interpolate(
+    ts: Any, values: Any, kind: Literal["linear", "previous", "smooth"] = "linear"
+) -> Callable[[Any], Array]:
+    """A function of time through measurements, to call inside a model.
+
+    Give the model ``breaks=ts`` too, so that no step passes over a measurement. Before the first
+    time and after the last, the function keeps the nearest measured value.
+
+    Args:
+        ts: Increasing times.
+        values: One measurement for each time.
+        kind: "linear" joins them by lines, "previous" holds each until the next, and "smooth" is
+            a cubic that never overshoots them (PCHIP).
+    """
+    if kind not in _KINDS:
+        raise unknown_name("kind", kind, _KINDS, "interpolate")
+    times, levels = as_finite(ts, "ts"), as_finite(values, "values")
+    if times.ndim != 1 or times.size < 2 or levels.shape != times.shape:
+        raise InputError(
+            f"interpolate needs two or more times and one value for each, but got shapes "
+            f"{times.shape} and {levels.shape}."
+        )
+    if (np.diff(times) <= 0).any():
+        raise InputError("interpolate: ts must increase. Sort the measurements and merge repeats.")
+    if kind == "smooth":
+        from scipy.interpolate import PchipInterpolator
+
+        pieces = PchipInterpolator(times, levels).c
+    else:
+        slopes = np.diff(levels) / np.diff(times) * (kind == "linear")
+        pieces = np.stack([slopes, levels[:-1]])
+    last = np.zeros((len(pieces), 1))
+    last[-1] = levels[-1]
+    pieces = np.hstack([pieces, last])
+
+    def forcing(t: Any) -> Array:
+        knots = jnp.asarray(times)
+        t = jnp.maximum(t, times[0])
+        piece = jnp.searchsorted(knots, t, side="right", method="scan_unrolled") - 1
+        return jnp.polyval(jnp.asarray(pieces)[:, piece], t - knots[piece])
+
+    return forcing

@@ -1,0 +1,117 @@
+"""Keys such as "delta", "A[0,1]" and "x0.hare": what they address, and how to set it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._config import is_traced
+from .._errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from ._model import Model
+
+_INDEXED = re.compile(r"(?P<name>[^\[\]]+)\[(?P<index>[^\[\]]*)\]")
+
+
+def named_leaves(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Every leaf of the parameters in flattening order, by a name such as "uptake.k"."""
+    leaves = jax.tree.leaves_with_path(dict(params))
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+@dataclass(frozen=True)
+class Target:
+    """The part of a model's parameters, or of a start, that a key addresses."""
+
+    key: str
+    leaf: int | None
+    """Position among the leaves of the parameters. None addresses the start."""
+    index: tuple[int, ...]
+    shape: tuple[int, ...]
+    """The shape of the addressed part."""
+
+    def get(self, model: "Model", x0: Any = None) -> Any:
+        """The value that it has in `model` or `x0`."""
+        whole = x0 if self.leaf is None else jax.tree.leaves(model.params)[self.leaf]
+        return whole[self.index]
+
+    def set(self, model: "Model", x0: Any, value: Any) -> tuple["Model", Any]:
+        """`model` and `x0` with `value` put in. One number sets all addressed elements."""
+        if self.leaf is None:
+            return model, self._written(x0, value)
+        leaves, structure = jax.tree.flatten(model.params)
+        leaves[self.leaf] = self._written(leaves[self.leaf], value)
+        return eqx.tree_at(lambda m: m.params, model, structure.unflatten(leaves)), x0
+
+    def check_shape(self, shape: tuple[int, ...], where: str) -> None:
+        """Refuse a value that is neither one number nor of the addressed shape."""
+        if shape not in ((), self.shape):
+            wanted = f"one number or shape {self.shape}" if self.shape else "one number"
+            raise InputError(f"{where}: {self.key!r} takes {wanted}, but got shape {shape}.")
+
+    def overlaps(self, other: "Target") -> bool:
+        """Whether both address some element."""
+        common = min(len(self.index), len(other.index))
+        return self.leaf == other.leaf and self.index[:common] == other.index[:common]
+
+    def _written(self, whole: Any, value: Any) -> Any:
+        if not is_traced((whole, value)):
+            array = np.array(whole, dtype=np.float64)
+            array[self.index] = value
+            array.flags.writeable = False
+            return array[()]
+        if not self.index:
+            return jnp.broadcast_to(value, jnp.shape(whole))
+        # Unlike a scatter, a select fuses with whatever reads the element.
+        chosen = np.zeros(jnp.shape(whole), dtype=bool)
+        chosen[self.index] = True
+        return jnp.where(chosen, jnp.broadcast_to(value, chosen.shape), whole)
+
+
+def resolve(model: "Model", key: str, where: str = "over", *, starts: bool = True) -> Target:
+    """What `key` addresses in `model`. `where` names the argument in errors."""
+    if not isinstance(key, str):
+        raise InputError(f"{where}: a key must be a name such as 'delta' or 'A[0,1]', not {key!r}.")
+    if starts and key.startswith("x0."):
+        if key[3:] not in model.variables:
+            raise unknown_name("variable", key[3:], model.variables, f"{where} key {key!r}")
+        return Target(key, None, (model.variables.index(key[3:]),), ())
+    match = _INDEXED.fullmatch(key.strip())
+    name, index = (match["name"].strip(), match["index"].split(",")) if match else (key, [])
+    leaves = named_leaves(model.params)
+    leaf: int | None
+    if starts and name == "x0":
+        leaf, shape = None, (len(model.variables),)
+    elif name in leaves and eqx.is_array(leaves[name]):
+        leaf, shape = list(leaves).index(name), leaves[name].shape
+    elif starts and name in model.variables:
+        raise InputError(f"{where}: {name!r} is a variable. For its start, write 'x0.{name}'.")
+    else:
+        numeric = [name for name, value in leaves.items() if eqx.is_array(value)]
+        raise unknown_name("parameter", name, numeric, where)
+    position = _position(index, shape, model.variables, f"{where}: {key!r}")
+    return Target(key, leaf, position, shape[len(position) :])
+
+
+def _position(
+    index: Sequence[str], shape: tuple[int, ...], variables: tuple[str, ...], what: str
+) -> tuple[int, ...]:
+    if len(index) > len(shape):
+        raise InputError(f"{what} has {len(index)} indices for shape {shape}. Give fewer.")
+    position = []
+    for text, size in zip(map(str.strip, index), shape, strict=False):
+        if re.fullmatch(r"-?\d+", text) and -size <= int(text) < size:
+            position.append(int(text) % size)
+        elif text in variables and size == len(variables):
+            position.append(variables.index(text))
+        else:
+            raise InputError(
+                f"{what} is outside shape {shape}. Indices are whole numbers that count from 0."
+            )
+    return tuple(position)

@@ -1,0 +1,281 @@
+"""The `Model` pytree and the decorator that makes one."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._config import is_traced
+from .._errors import InputError, unknown_name
+from ._keys import named_leaves, resolve
+from ._pulse import Every, Pulse, Times, as_schedules, quantities
+from ._values import as_densities, as_floats, as_parameter
+
+
+def floor_for(dtype: Any) -> float:
+    """The density added to every species before the model sees it, so that dx/dt / x exists.
+
+    Its square must not underflow, since derivatives divide by it.
+    """
+    return 1e-100 if np.dtype(dtype).itemsize == 8 else 1e-18
+
+
+class Model(eqx.Module):
+    """A community: a vector field, the names of its variables, and its parameters.
+
+    Make one with `jaxeco.model`. It is an immutable pytree whose leaves are its parameters, and
+    ``model(t, x, args)`` is dx/dt, so it is itself a diffrax vector field.
+    """
+
+    params: dict[str, Any]
+    function: Callable[..., Any] = eqx.field(static=True)
+    arguments: tuple[str, ...] = eqx.field(static=True)
+    """The parameters that `function` takes. The others belong to pulses and breaks."""
+    name: str = eqx.field(static=True)
+    variables: tuple[str, ...] = eqx.field(static=True)
+    inflow: tuple[str, ...] = eqx.field(static=True)
+    per_capita: bool = eqx.field(static=True)
+    breaks: tuple[Times, ...] = eqx.field(static=True)
+    pulses: tuple[Pulse, ...] = eqx.field(static=True)
+    x0: tuple[float, ...] | None = eqx.field(static=True)
+    """The default start, if the model has one."""
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The variables without inflow, which stay at zero once they are there."""
+        return tuple(name for name in self.variables if name not in self.inflow)
+
+    @property
+    def is_species(self) -> np.ndarray:
+        """For each variable, whether it is a species."""
+        return np.array([name not in self.inflow for name in self.variables])
+
+    def __call__(self, t: Any, x: Any, args: Any = None) -> Array:
+        """dx/dt at time `t` and densities `x`."""
+        x = jnp.asarray(x, dtype=jnp.result_type(float, jnp.asarray(x)))
+        value = self._evaluate(t, x)
+        return jnp.where(self.is_species, x * value, value) if self.per_capita else value
+
+    def rates(self, t: Any, x: Any) -> Array:
+        """Each species' per-capita growth rate, also at zero, and dx/dt of each inflow variable."""
+        x = jnp.asarray(x, dtype=jnp.result_type(float, jnp.asarray(x)))
+        x = x + (floor_for(x.dtype) * self.is_species).astype(x.dtype)
+        value = self._evaluate(t, x)
+        return value if self.per_capita else value / jnp.where(self.is_species, x, 1)
+
+    def replace(self, /, **params: Any) -> "Model":
+        """A copy with other parameters. ``replace(**{"A[0,1]": 0.5})`` sets one element."""
+        new = self
+        for key, value in params.items():
+            if key in self.params and not eqx.is_array(self.params[key]):
+                new = dataclasses.replace(new, params=new.params | {key: as_parameter(value, key)})
+                continue
+            target = resolve(new, key, "replace", starts=False)
+            value = as_parameter(as_floats(value, f"parameter {key!r}"), key)
+            target.check_shape(value.shape, "replace")
+            new, _ = target.set(new, None, value)
+        return new
+
+    def with_pulses(self, /, *pulses: Pulse | Iterable[Pulse], **params: Any) -> "Model":
+        """A copy with `pulses` added. Keywords give the new parameters that the pulses name.
+
+        Pulses that fall at the same time act in the order given.
+        """
+        given = [p for group in pulses for p in (group if isinstance(group, Iterable) else [group])]
+        values = {key: as_parameter(value, key) for key, value in params.items()}
+        added = []
+        for position, pulse in enumerate(given, len(self.pulses)):
+            if not isinstance(pulse, Pulse):
+                raise InputError(f"with_pulses takes jaxeco.Pulse objects, not {pulse!r:.80}.")
+            for variable, _ in pulse.add + pulse.multiply:
+                if variable is not None and variable not in self.variables:
+                    raise unknown_name("variable", variable, self.variables, "Pulse")
+            added.append(_with_traced_amounts_named(pulse, f"pulse{position}", values))
+        new = dataclasses.replace(self, params=self.params | values, pulses=(*self.pulses, *added))
+        named = _check_named_quantities(new)
+        for key in params:
+            if key not in self.params and key not in named:
+                raise unknown_name("parameter", key, [*self.params, *named], "with_pulses")
+        return new
+
+    def _evaluate(self, t: Any, x: Array) -> Array:
+        """What the user's function returns, as an array of the shape and type of `x`."""
+        params = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf,
+            {name: self.params[name] for name in self.arguments},
+        )
+        with jax.default_matmul_precision("highest"):
+            value = self.function(t, x, **params)
+        return _as_rates(value, self).astype(x.dtype)
+
+    def __repr__(self) -> str:
+        lines = [f"Model {self.name}", f"  species: {', '.join(self.species) or 'none'}"]
+        if self.inflow:
+            lines.append(f"  inflow: {', '.join(self.inflow)}")
+        lines += [f"  {key} = {_brief(leaf)}" for key, leaf in named_leaves(self.params).items()]
+        if self.x0 is not None:
+            lines.append(f"  default start: {_brief(np.array(self.x0))}")
+        if self.pulses:
+            lines.append(f"  pulses: {len(self.pulses)}")
+        return "\n".join(lines)
+
+
+def _brief(value: Any) -> str:
+    if not eqx.is_array(value):
+        return getattr(value, "__name__", repr(value))
+    if is_traced(value) or value.size > 16:
+        return f"array of shape {value.shape}"
+    if value.ndim == 0:
+        return f"{float(value):.6g}"
+    return f"[{', '.join(map(_brief, value))}]"
+
+
+def _as_rates(value: Any, model: Model) -> Array:
+    count = len(model.variables)
+    wanted = f"one rate for each of its {count} variables ({', '.join(model.variables)})"
+    if value is None or isinstance(value, Mapping):
+        raise InputError(
+            f"Model {model.name!r} returned {type(value).__name__}. "
+            f"Return a tuple, list or array with {wanted}."
+        )
+    if isinstance(value, tuple | list):
+        parts = [jnp.asarray(part) for part in value]
+        value = jnp.concatenate([jnp.atleast_1d(part) for part in parts]) if parts else []
+    value = jnp.atleast_1d(jnp.asarray(value))
+    if value.shape != (count,):
+        got = f"{value.size} values" if value.ndim == 1 else f"shape {value.shape}"
+        raise InputError(f"Model {model.name!r} returned {got}. Return {wanted}.")
+    return value
+
+
+def _with_traced_amounts_named(pulse: Pulse, prefix: str, params: dict[str, Any]) -> Pulse:
+    """Move traced amounts into `params`, since only parameters are leaves of a model."""
+    if not is_traced([*pulse.amounts(), *quantities(pulse.times)]):
+        return pulse
+
+    def named(amount: Any) -> Any:
+        if not is_traced(amount):
+            return amount
+        params[name := f"{prefix}_{len(params)}"] = amount
+        return name
+
+    return Pulse(
+        at=[Every(named(times.period), named(times.first)) for times in pulse.times]  # type: ignore[union-attr]
+        if is_traced(quantities(pulse.times))
+        else [t for times in pulse.times for t in (times if isinstance(times, tuple) else [times])],
+        add={variable: named(amount) for variable, amount in pulse.add},  # type: ignore[misc]
+        multiply={variable: named(amount) for variable, amount in pulse.multiply},  # type: ignore[misc]
+    )
+
+
+def _check_named_quantities(model: Model) -> list[str]:
+    """Check that pulses and breaks name parameters of the right shape, and return the names."""
+    schedules = [*model.breaks, *(times for pulse in model.pulses for times in pulse.times)]
+    amounts = [amount for pulse in model.pulses for amount in pulse.amounts()]
+    names = [name for name in quantities(schedules) + amounts if isinstance(name, str)]
+    for name in names:
+        try:
+            shape = resolve(model, name, "A pulse or break", starts=False).shape
+        except InputError as error:
+            raise InputError(f"{error} A new one is given as with_pulses(..., {name}=...).") from None
+        if len(shape) > (1 if name in schedules else 0):
+            raise InputError(f"A pulse or break names {name!r}, of shape {shape}. Name one element.")
+    return names
+
+
+def _default_parameters(function: Callable[..., Any], name: str) -> dict[str, Any]:
+    signature = list(inspect.signature(function).parameters.values())
+    positional = [p for p in signature[:2] if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) < 2 or positional[1].default is not inspect.Parameter.empty:
+        raise InputError(
+            f"Model {name!r} must take time and state first: def {name}(t, x, *, a=1.0, ...)."
+        )
+    return {p.name: p.default for p in signature[2:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+
+def _as_names(names: Any, what: str) -> tuple[str, ...]:
+    listed = (names,) if isinstance(names, str) else tuple(names)
+    for name in listed:
+        if not isinstance(name, str) or not name:
+            raise InputError(
+                f'{what} must be names, as in @jaxeco.model("hare", "lynx"), not {name!r:.60}.'
+            )
+        if listed.count(name) > 1:
+            raise InputError(f"{what} list {name!r} twice. Give each its own name.")
+    return tuple(map(str, listed))
+
+
+def model(
+    *variables: str,
+    inflow: Sequence[str] = (),
+    per_capita: bool = False,
+    breaks: Any = (),
+    x0: Any = None,
+    params: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Make a `Model` from a pure JAX function ``f(t, x, *, a=..., b=...)`` that returns dx/dt.
+
+    The function's keywords are the parameters: numbers, arrays or any pytree of them.
+
+    Args:
+        variables: The name of each element of ``x``.
+        inflow: The variables that can rise from zero, such as a supplied nutrient. The others are
+            species, whose dx/dt must vanish at zero.
+        per_capita: The function returns each species' growth rate (dx/dt)/x. It still returns
+            dx/dt for inflow variables.
+        breaks: Times at which the field jumps: numbers, parameter names and `Every` objects.
+        x0: A default start, used where a call is given ``x0=None``.
+        params: Values for parameters, in place of the function's defaults.
+        name: The name that results record. It defaults to the function's.
+
+    Example:
+        >>> @model("hare", "lynx")
+        ... def cycle(t, x, *, a=0.55, b=0.028, c=0.8, d=0.024):
+        ...     hare, lynx = x
+        ...     return hare * (a - b * lynx), lynx * (d * hare - c)
+    """
+    listed = len(variables) == 1 and isinstance(variables[0], list | tuple)
+    names = _as_names(variables[0] if listed else variables, "A model's variables")
+    if not names:
+        raise InputError('A model needs the names of its variables: @jaxeco.model("hare", "lynx").')
+    supplied = _as_names(inflow, "inflow")
+    for variable in supplied:
+        if variable not in names:
+            raise unknown_name("variable", variable, names, "inflow")
+
+    def decorate(function: Callable[..., Any]) -> Model:
+        title = name or str(getattr(function, "__name__", "model"))
+        defaults = _default_parameters(function, title)
+        if inspect.getfullargspec(function).varkw is None:
+            for key in params or {}:
+                if key not in defaults:
+                    raise unknown_name("parameter", key, defaults, "params")
+        values = defaults | dict(params or {})
+        for key, value in values.items():
+            if value is inspect.Parameter.empty:
+                raise InputError(f"Model {title!r} has no value for {key!r}. Write {key}=1.0, say.")
+            if key == "x0":
+                raise InputError("'x0' means the start. Give that parameter another name.")
+        made = Model(
+            params={key: as_parameter(value, key) for key, value in values.items()},
+            function=function,
+            arguments=tuple(values),
+            name=title,
+            variables=names,
+            inflow=tuple(variable for variable in names if variable in supplied),
+            per_capita=per_capita,
+            breaks=as_schedules(breaks, "breaks"),
+            pulses=(),
+            x0=None if x0 is None else tuple(as_densities(x0, names).tolist()),
+        )
+        _check_named_quantities(made)
+        return made
+
+    return decorate

@@ -1,0 +1,95 @@
+"""Turning what users type into arrays of floats."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._config import is_traced
+from .._errors import InputError, unknown_name
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """A read-only float64 NumPy copy of `value`, or a JAX array if `value` is being traced."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        if np.asarray(value).dtype.kind in "USc" or value is None:
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a number or a rectangular array of numbers, not {value!r:.80}."
+        ) from None
+    array.flags.writeable = False
+    return array[()]
+
+
+def as_finite(value: Any, what: str) -> Any:
+    """As `as_floats`, refusing NaN and infinity."""
+    array = as_floats(value, what)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise InputError(f"{what} holds NaN or infinity. Give finite numbers.")
+    return array
+
+
+def as_count(value: Any, what: str) -> int:
+    """A whole number of at least 1, which may be written as 1e6."""
+    if not isinstance(value, int | float | np.number) or not value >= 1 or value % 1 != 0:
+        raise InputError(f"{what} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def as_parameter(value: Any, name: str) -> Any:
+    """A parameter with its numbers as floats. Text, flags and functions pass unchanged."""
+    what = f"parameter {name!r}"
+
+    def is_array(node: Any) -> bool:
+        if isinstance(node, list | tuple) and not hasattr(node, "_fields"):
+            return all(map(is_array, node))
+        numeric = isinstance(node, int | float | range) or hasattr(node, "__array__")
+        return (numeric or isinstance(node, jax.Array)) and not isinstance(node, bool)
+
+    def convert(node: Any) -> Any:
+        if not is_array(node):
+            return node
+        array = as_floats(node, what)
+        if not is_traced(array) and np.isnan(array).any():
+            raise InputError(f"{what} holds NaN. Give numbers.")
+        return array
+
+    return jax.tree.map(convert, value, is_leaf=is_array)
+
+
+def as_densities(x0: Any, variables: Sequence[str], what: str = "x0") -> Any:
+    """One finite, non-negative density a variable, from a sequence or a mapping by name."""
+    if hasattr(x0, "to_dict") and all(isinstance(key, str) for key in getattr(x0, "index", [0])):
+        x0 = x0.to_dict()  # a labelled pandas Series
+    if isinstance(x0, Mapping):
+        for name in x0:
+            if name not in variables:
+                raise unknown_name("variable", name, variables, what)
+        if missing := [name for name in variables if name not in x0]:
+            raise InputError(
+                f"{what} has no value for {', '.join(missing)}. "
+                "Give every variable, with 0 for one that is absent."
+            )
+        x0 = [x0[name] for name in variables]
+    x = as_floats(x0, what)
+    if x.shape == () and len(variables) == 1:
+        x = x.reshape(1)
+    if x.shape != (len(variables),):
+        raise InputError(
+            f"{what} has shape {x.shape}, but the model has {len(variables)} variables "
+            f"({', '.join(variables)}). Give one density for each."
+        )
+    if not is_traced(x):
+        for name, density in zip(variables, x, strict=True):
+            if not 0 <= density < np.inf:
+                raise InputError(
+                    f"{what} gives {name} the density {density}. Densities must be finite and "
+                    "not negative; use 0 for an absent species."
+                )
+    return x

@@ -1,0 +1,13 @@
+from ._bifurcations import bifurcation_diagram as bifurcation_diagram
+from ._fit import fit as fit
+from ._loops import predictions as predictions
+from ._loops import web as web
+from ._maps import regime_map as regime_map
+from ._maps import summary_map as summary_map
+from ._maps import survivor_map as survivor_map
+from ._persistence import invasion_graph as invasion_graph
+from ._persistence import persistence_map as persistence_map
+from ._phase_plane import phase_plane as phase_plane
+from ._series import time_series as time_series
+from ._stability import basin_map as basin_map
+from ._stability import stability_map as stability_map

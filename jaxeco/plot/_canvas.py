@@ -1,0 +1,103 @@
+"""Drawing one value a member over a design of one or two swept quantities."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from .._errors import InputError, unknown_name
+from ._style import legend_beside, text
+
+
+def swept_names(values: xr.DataArray, x: str | None, y: str | None) -> list[str]:
+    """The one or two coordinates to draw `values` over: `x` and `y`, or else those that vary."""
+    varying = [
+        str(name)
+        for name, coordinate in values.coords.items()
+        if coordinate.ndim == 1 and coordinate.size > 1 and coordinate.dtype.kind in "fiu"
+    ]
+    given = [name for name in (x, y) if name is not None]
+    for name in given:
+        if name not in varying:
+            raise unknown_name("swept quantity", name, varying, "x or y")
+    rest = [name for name in varying if name not in given]
+    names = [name or rest.pop(0) for name in (x, y) if name or rest]
+    drawn = {dim for name in names for dim in values[name].dims}
+    hidden = [str(dim) for dim in values.dims if dim not in drawn and values.sizes[dim] > 1]
+    if hidden:
+        raise InputError(
+            f"A map shows two swept quantities, but this result also varies along "
+            f"{', '.join(hidden)}. Choose a slice first: result.isel({{{hidden[0]!r}: 0}})."
+        )
+    if not names:
+        raise InputError("A map needs a swept number with at least two values.")
+    return names
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    """Whether values are spread more evenly in their logarithms than in themselves."""
+    distinct = np.unique(values)
+    if distinct.size < 3 or distinct[0] <= 0:
+        return False
+
+    def unevenness(v: np.ndarray) -> float:
+        return float(np.abs((v - v[0]) / (v[-1] - v[0]) - np.linspace(0, 1, v.size)).mean())
+
+    return unevenness(np.log(distinct)) < 0.5 * unevenness(distinct)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    log = is_geometric(centres)
+    points = np.log(centres) if log else centres
+    padded = np.concatenate([[2 * points[0] - points[1]], points, [2 * points[-1] - points[-2]]])
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if log else edges
+
+
+def draw_values(
+    ax: Axes, values: xr.DataArray, x: str | None = None, y: str | None = None, **style: Any
+) -> ScalarMappable:
+    """Cells for a grid, a strip for one quantity, and dots for a sample."""
+    values = values.squeeze()
+    names = swept_names(values, x, y)
+    drawn: ScalarMappable
+    if len(names) == 2 and values.ndim == 1:
+        size = float(np.clip(30_000 / values.size, 1, 30))
+        points = [values[name].values for name in names]
+        drawn = ax.scatter(*points, c=values.values, s=size, lw=0, rasterized=True, **style)
+    else:
+        values = values.sortby(names).transpose(*(values[name].dims[0] for name in names))
+        edges = [_edges(values[name].values) for name in names] + [np.array([0, 1])]
+        cells = np.atleast_2d(values.values.T)
+        drawn = ax.pcolormesh(edges[0], edges[1], cells, rasterized=True, **style)
+    if len(names) == 1:
+        ax.set_yticks([])
+    for name, axis in zip(names, "xy", strict=False):
+        scale = "log" if is_geometric(values[name].values) else "linear"
+        ax.set(**{f"{axis}label": text(name), f"{axis}scale": scale})
+    return drawn
+
+
+def draw_categories(
+    ax: Axes,
+    codes: xr.DataArray,
+    labels: Sequence[str],
+    colours: Sequence[str],
+    title: str,
+    x: str | None = None,
+    y: str | None = None,
+) -> Axes:
+    """Draw `codes`, which index `labels` and `colours`, with a legend of those that occur."""
+    colour_map = ListedColormap(list(colours[: len(labels)]))
+    draw_values(ax, codes, x, y, cmap=colour_map, vmin=-0.5, vmax=len(labels) - 0.5)
+    handles = [
+        Patch(facecolor=colours[code], edgecolor="0.3", linewidth=0.5, label=text(labels[code]))
+        for code in np.unique(codes.values)
+    ]
+    legend_beside(ax, handles=handles, title=title, alignment="left")
+    return ax
