@@ -1,0 +1,1 @@
+"""Equilibria, their stability and bifurcations, periodic orbits and basins, for any model."""

@@ -1,0 +1,95 @@
+"""Stability of a small matrix in plain arithmetic, which batches well on a CPU and on a GPU.
+
+Each function takes one matrix or polynomial; `jax.vmap` maps it. Polynomials lose accuracy as
+their degree grows, so use `eigvals` beyond about 20 rows.
+"""
+
+import functools
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+_LARGEST_BY_MINORS = 4
+
+
+def characteristic_polynomial(matrix: Any) -> Array:
+    """The n + 1 coefficients of det(λI - matrix), highest power first as in `numpy.poly`."""
+    return jnp.stack(coefficients(jnp.asarray(matrix, dtype=float)))
+
+
+def coefficients(matrix: Array) -> list[Array]:
+    """`characteristic_polynomial` as a list of scalars."""
+    size = len(matrix)
+    if size > _LARGEST_BY_MINORS:
+        return list(_by_recurrence(_hessenberg(matrix)))
+    entries = [list(row) for row in -matrix]
+
+    @functools.cache
+    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Any:
+        if len(rows) == 1:
+            return entries[rows[0]][columns[0]]
+        total = 0
+        for k, column in enumerate(columns):
+            term = entries[rows[0]][column] * minor(rows[1:], columns[:k] + columns[k + 1 :])
+            total = total - term if k % 2 else total + term
+        return total
+
+    orders = range(1, size + 1)
+    sums = [sum(minor(nodes, nodes) for nodes in combinations(range(size), k)) for k in orders]
+    return [jnp.ones((), matrix.dtype), *sums]
+
+
+def _hessenberg(matrix: Array) -> Array:
+    """A similar matrix with zeros below its subdiagonal, by Householder reflections."""
+    size = len(matrix)
+    for k in range(size - 2):
+        below = jnp.arange(size) > k
+        v = jnp.where(below, matrix[:, k], 0)
+        v = v + jnp.where(jnp.arange(size) == k + 1, jnp.copysign(jnp.sqrt((v * v).sum()), v), 0)
+        square = (v * v).sum()
+        w = 2 * v / jnp.where(square > 0, square, 1)
+        matrix = matrix - w[:, None] * (v[:, None] * matrix).sum(axis=0)[None, :]
+        matrix = matrix - (matrix * v[None, :]).sum(axis=1)[:, None] * w[None, :]
+    return matrix
+
+
+def _by_recurrence(h: Array) -> Array:
+    """La Budde's recurrence over the leading blocks of a Hessenberg matrix."""
+    size = len(h)
+    latest = jnp.zeros(size + 1, h.dtype).at[-1].set(1)
+    earlier = jnp.zeros((0, size + 1), h.dtype)  # each times the subdiagonal entries since
+    for k in range(size):
+        earlier = jnp.concatenate([earlier * h[k, k - 1], latest[None]])
+        latest = jnp.roll(latest, -1) - (h[: k + 1, k, None] * earlier).sum(axis=0)
+    return latest
+
+
+def is_hurwitz(polynomial: Sequence[Any] | Array) -> Array:
+    """Whether every root has a negative real part, by Routh's table.
+
+    The leading coefficient comes first and must be positive. NaN gives False.
+    """
+    upper, lower = list(polynomial[0::2]), list(polynomial[1::2])
+    stable = jnp.asarray(True)
+    while lower:
+        stable &= lower[0] > 0
+        ratio = upper[0] / jnp.where(lower[0] > 0, lower[0], 1)
+        following = [a - ratio * b for a, b in zip(upper[1:], [*lower[1:], 0], strict=False)]
+        upper, lower = lower, following
+    return stable
+
+
+def is_stable(matrix: Any, margin: Any = 1e-10) -> Array:
+    """Whether every eigenvalue has a real part below ``-margin`` times the largest entry.
+
+    The margin keeps rounding from making a zero or purely imaginary eigenvalue look stable.
+    Entries should be in like units, as those of a Jacobian in logarithms of densities are.
+    """
+    matrix = jnp.asarray(matrix, dtype=float)
+    if not len(matrix):
+        return jnp.asarray(True)
+    shifted = matrix / jnp.abs(matrix).max() + margin * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return is_hurwitz(coefficients(shifted))
