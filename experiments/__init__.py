@@ -1,0 +1,1 @@
+"""Reproductions of published results. Run them with ``python -m experiments``."""

@@ -1,0 +1,50 @@
+"""The general Lotka-Volterra model, on which many of the others are built."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import InputError
+from .._model import Model
+from ._parts import assemble, named, numbers, order, uneven_start
+
+
+def field(t: Array, x: Array, *, r: Array, A: Array) -> Array:
+    """dx/dt = x (r + A x)."""
+    return x * (r + A @ x)
+
+
+def by_rows(x: Array, *rows: Sequence[Any]) -> Array:
+    """`field` from one row (r_i, A_i1, ..., A_in) a species. A literal 0 costs nothing."""
+
+    def rate(r: Any, *effects: Any) -> Any:
+        return sum((a * x[j] for j, a in enumerate(effects) if not (type(a) is int and a == 0)), r)
+
+    return x * jnp.stack([rate(*row) for row in rows])
+
+
+def general(name: str, r: Any, A: Any, names: Sequence[str] | None = None, x0: Any = None) -> Model:
+    """A model whose parameters are `r` and `A`."""
+    count = order("A", A)
+    params = numbers((count,), r=r) | numbers((count, count), A=A)
+    start = uneven_start(count) if x0 is None else x0
+    return assemble(name, field, named(names, count), start, params)
+
+
+def lotka_volterra(r: Any = None, A: Any = None, names: Sequence[str] | None = None) -> Model:
+    """Any number of species with linear per-capita rates: x' = x (r + A x).
+
+    Without arguments it is a logistic prey and its predator, which tend to (3, 1.4).
+
+    Args:
+        r: Each species' growth rate when all are rare, or one number for all.
+        A: ``A[i, j]`` is the effect of j on i, so self-limitation is a negative diagonal.
+        names: A name for each species. The default is x1, x2 and so on.
+    """
+    if r is None and A is None:
+        r, A = (1.0, -0.75), ((-0.1, -0.5), (0.25, 0.0))
+    if r is None or A is None:
+        raise InputError("lotka_volterra needs both the growth rates r and the matrix A.")
+    return general("lotka_volterra", r, A, names)

@@ -1,0 +1,137 @@
+"""What the catalogue's models share: checks of their arguments, names, starts and assembly."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._config import is_traced
+from .._errors import InputError
+from .._model import Model, model
+from .._model._values import as_finite
+from ..responses import BreakEvenForm
+
+
+def numbers(shape: tuple[int, ...] = (), /, **values: Any) -> dict[str, Any]:
+    """Each value as finite floats of this shape. One number stands for all elements."""
+    arrays = {}
+    for name, value in values.items():
+        array = as_finite(value, name)
+        if array.shape not in ((), shape):
+            wanted = f"one number or have shape {shape}" if shape else "one number"
+            raise InputError(
+                f"{name} must be {wanted}, but has shape {array.shape}. "
+                "To try several values, sweep over it."
+            )
+        arrays[name] = array + np.zeros(shape)
+    return arrays
+
+
+def magnitudes(shape: tuple[int, ...] = (), /, **values: Any) -> dict[str, Any]:
+    """As `numbers`, for values whose sign the equations supply."""
+    arrays = numbers(shape, **values)
+    for name, array in arrays.items():
+        if not is_traced(array) and np.any(array < 0):
+            raise InputError(
+                f"{name} holds {np.min(array):g}, but it is a magnitude: the model's equations "
+                "supply its sign. Give a value of at least 0."
+            )
+    return arrays
+
+
+def positives(shape: tuple[int, ...] = (), /, **values: Any) -> dict[str, Any]:
+    """As `numbers`, for values that the equations divide by."""
+    arrays = numbers(shape, **values)
+    for name, array in arrays.items():
+        if not is_traced(array) and np.any(array <= 0):
+            raise InputError(f"{name} holds {np.min(array):g}. Give a value above 0.")
+    return arrays
+
+
+def length(name: str, values: Any, least: int = 1) -> int:
+    """The number of species for which `values` has an entry."""
+    shape = as_finite(values, name).shape
+    if len(shape) != 1 or shape[0] < least:
+        raise InputError(f"{name} must list at least {least} numbers, but has shape {shape}.")
+    return int(shape[0])
+
+
+def order(name: str, matrix: Any) -> int:
+    """The number of rows of a square matrix."""
+    shape = as_finite(matrix, name).shape
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"{name} must be a square matrix, but has shape {shape}.")
+    return int(shape[0])
+
+
+def functions(shape: tuple[int, ...] = (), /, **given: Any) -> dict[str, Any]:
+    """Check that each is a function of densities of this shape, and returns the same shape."""
+    for name, function in given.items():
+        if isinstance(function, BreakEvenForm):
+            raise InputError(f"{name} is a break-even form. Choose its level: {name}.at(0.5), say.")
+        _check_call(name, function, shape, 1, "such as jaxeco.responses.HollingII(1.0, 0.5)")
+    return given
+
+
+def forms(shape: tuple[int, ...] = (), /, **given: Any) -> dict[str, Any]:
+    """Check that each is a function of a density and a break-even level."""
+    hint = "and a break-even level, such as jaxeco.responses.Linear.break_even_form()"
+    for name, form in given.items():
+        _check_call(name, form, shape, 2, hint)
+    return given
+
+
+def _check_call(name: str, function: Any, shape: tuple[int, ...], count: int, hint: str) -> None:
+    wanted = f"{name} must be a JAX function of {'densities' if shape else 'a density'} {hint}"
+    arguments = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))] * count
+    try:
+        result = eqx.filter_eval_shape(_call, function, *arguments)
+    except (TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"{wanted}. For shape {shape}, {function!r:.80} failed: {reason}."
+        ) from None
+    if np.shape(result) not in ((), shape) or result is None:
+        raise InputError(f"{wanted}. For shape {shape}, it returned {result!r:.80}.")
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def numbered(prefix: str, count: int) -> list[str]:
+    """Names such as x1, x2, x3."""
+    return [f"{prefix}{i + 1}" for i in range(count)]
+
+
+def named(names: Sequence[str] | None, count: int) -> list[str]:
+    """The user's names for `count` species, or x1, x2 and so on."""
+    if names is None:
+        return numbered("x", count)
+    if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
+        raise InputError(
+            f"names must list one name for each of {count} species, not {names!r:.80}."
+        )
+    return list(names)
+
+
+def uneven_start(count: int) -> np.ndarray:
+    """Densities from 0.5 down, all different, so that no symmetry traps the orbit.
+
+    A start is part of a model's compiled identity, so it depends on the size alone.
+    """
+    return np.round(0.1 + 0.4 * np.arange(count, 0, -1) / count, 6)
+
+
+def assemble(
+    name: str,
+    field: Callable[..., Any],
+    variables: Sequence[str],
+    x0: Any,
+    params: Mapping[str, Any],
+    inflow: Sequence[str] = (),
+) -> Model:
+    """The model whose dx/dt is `field`, a module-level function, so that nothing recompiles."""
+    return model(*variables, inflow=inflow, x0=x0, params=params, name=name)(field)
