@@ -5,6 +5,7 @@ from . import responses as responses
 from . import solvers as solvers
 from . import theory as theory
 from ._codes import Regime as Regime
+from ._codes import SolverKind as SolverKind
 from ._codes import Status as Status
 from ._codes import Verdict as Verdict
 from ._compilation_cache import enable_compilation_cache as enable_compilation_cache

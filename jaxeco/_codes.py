@@ -14,7 +14,7 @@ class Status(IntEnum):
     STEP_TOO_SMALL = 3
     NOT_FINITE = 4
     NEGATIVE = 5
-    INVALID_START = 6
+    INVALID_INPUT = 6
     UNDECLARED_INFLOW = 7
     NOT_COMPUTED = 8
 
@@ -34,7 +34,7 @@ _EXPLANATIONS = {
     ),
     Status.NOT_FINITE: "the model returned NaN or infinity; check its parameters and divisions",
     Status.NEGATIVE: "a pulse or an outflow took more of a variable than there was",
-    Status.INVALID_START: "a start was negative or not finite, or the times were out of order",
+    Status.INVALID_INPUT: "a start was negative or not finite, or times were not increasing",
     Status.UNDECLARED_INFLOW: "an absent species had an inflow; list it under inflow",
     Status.NOT_COMPUTED: "the member has not been computed yet; repeat the call to resume",
 }

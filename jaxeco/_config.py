@@ -16,6 +16,7 @@ _FLAG = "--xla_backend_extra_options"
 XLA_OPTIONS = {
     "xla_cpu_small_while_loop_byte_threshold": "1000000000",
     "xla_cpu_use_multi_output_fusion": "true",
+    "xla_cpu_disable_loop_unrolling": "true",
 }
 
 _tuning = "off: JAXECO_CONFIGURE=0"

@@ -1,8 +1,9 @@
 """Maps any one-community function over a design. The only batching code in jaxeco."""
 
-from ._chunk import Chunk, Ensemble, Task, each
+from .._model import provenance
+from ._chunk import Chunk, Ensemble, Task, each, spread
 from ._kernel import Member
-from ._labels import Field, Layout, provenance
+from ._labels import Field, Layout
 from ._local import stream
 from ._run import run
 
@@ -16,5 +17,6 @@ __all__ = [
     "each",
     "provenance",
     "run",
+    "spread",
     "stream",
 ]

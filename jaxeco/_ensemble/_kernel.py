@@ -109,7 +109,9 @@ class Program:
         else:
             fitting = (memory or _GPU_MEMORY_IF_UNKNOWN) // (member_bytes * _GPU_WORKING_COPIES)
             self.block = self.capacity = min(_GPU_BLOCK, 1 << max(0, fitting.bit_length() - 1))
-        blocked = [c.update(shape=(self.capacity // self.block, self.block, *c.shape)) for c in columns]
+        blocked = [
+            c.update(shape=(self.capacity // self.block, self.block, *c.shape)) for c in columns
+        ]
         count = jax.ShapeDtypeStruct((), np.int32)
         self.signature = (list(recipe.arrays), structure.unflatten(blocked), count)
         self.function = jax.jit(self._blocks)

@@ -1,24 +1,18 @@
 """Turning flat results into a labelled Dataset."""
 
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from .._codes import flag_attributes
-from .._model import Design, Model
-from .._model._keys import named_leaves
-from .._version import __version__
+from .._model import Design
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_LARGEST_RECORDED_PARAMETER = 10_000
 
 
 @dataclass(frozen=True)
@@ -61,31 +55,6 @@ class Layout:
     def label(self, key: str) -> str:
         """The name of a swept key in the result, where a parameter may be called `period` too."""
         return f"params.{key}" if key in self.fields or key in self.coords else key
-
-
-def provenance(analysis: str, model: Model, x0: Any = None, **settings: Any) -> dict[str, Any]:
-    """Attributes that record how a result was made. Settings that are None are left out."""
-
-    def plain(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return getattr(leaf, "__name__", str(leaf))
-        too_large = leaf.size > _LARGEST_RECORDED_PARAMETER
-        return f"array of shape {leaf.shape}" if too_large else np.asarray(leaf).tolist()
-
-    parameters = {key: plain(leaf) for key, leaf in named_leaves(model.params).items()}
-    start = None if x0 is None else dict(zip(model.variables, plain(x0), strict=True))
-    attrs = {
-        "jaxeco_version": __version__,
-        "analysis": analysis,
-        "model": model.name,
-        "parameters": json.dumps(parameters, ensure_ascii=False),
-        "inflow": json.dumps(model.inflow, ensure_ascii=False),
-        "x0": start and json.dumps(start, ensure_ascii=False),
-        "pulses": repr(model.pulses) if model.pulses else None,
-        "breaks": repr(model.breaks) if model.breaks else None,
-        **settings,
-    }
-    return {key: value for key, value in attrs.items() if value is not None}
 
 
 def design_coordinates(design: Design, layout: Layout) -> dict[str, Any]:

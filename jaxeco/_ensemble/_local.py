@@ -43,7 +43,9 @@ def split(size: int, block: int = 32) -> Iterator[range]:
     return (range(start, min(start + length, size)) for start in range(0, size, length))
 
 
-def compute(task: Task, ensemble: Ensemble, spans: Iterable[range]) -> Iterator[tuple[range, Results]]:
+def compute(
+    task: Task, ensemble: Ensemble, spans: Iterable[range]
+) -> Iterator[tuple[range, Results]]:
     """The results of each span of members as it finishes, with a bounded number in flight."""
     devices, stop, pace = workers(), threading.Event(), {}  # type: ignore[var-annotated]
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()

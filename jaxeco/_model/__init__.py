@@ -5,6 +5,7 @@ from ._design import Axis, Design, as_design, members, sobol
 from ._forcing import interpolate
 from ._keys import Target, resolve
 from ._model import Model, floor_for, model
+from ._provenance import provenance
 from ._pulse import Every, Pulse
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "interpolate",
     "members",
     "model",
+    "provenance",
     "resolve",
     "sobol",
 ]

@@ -183,20 +183,28 @@ def _check_named_quantities(model: Model) -> list[str]:
         try:
             shape = resolve(model, name, "A pulse or break", starts=False).shape
         except InputError as error:
-            raise InputError(f"{error} A new one is given as with_pulses(..., {name}=...).") from None
+            raise InputError(
+                f"{error} A new one is given as with_pulses(..., {name}=...)."
+            ) from None
         if len(shape) > (1 if name in schedules else 0):
-            raise InputError(f"A pulse or break names {name!r}, of shape {shape}. Name one element.")
+            raise InputError(
+                f"A pulse or break names {name!r}, of shape {shape}. Name one element."
+            )
     return names
 
 
 def _default_parameters(function: Callable[..., Any], name: str) -> dict[str, Any]:
     signature = list(inspect.signature(function).parameters.values())
-    positional = [p for p in signature[:2] if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    positional = [
+        p for p in signature[:2] if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+    ]
     if len(positional) < 2 or positional[1].default is not inspect.Parameter.empty:
         raise InputError(
             f"Model {name!r} must take time and state first: def {name}(t, x, *, a=1.0, ...)."
         )
-    return {p.name: p.default for p in signature[2:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    return {
+        p.name: p.default for p in signature[2:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    }
 
 
 def _as_names(names: Any, what: str) -> tuple[str, ...]:

@@ -1,0 +1,100 @@
+"""Derivatives of a trajectory in both modes, which no single diffrax adjoint offers.
+
+For a few inputs, the Jacobian is computed forwards, and multiplying by it can be transposed. For
+many, a linear primitive runs forwards when it is evaluated and through diffrax's checkpointed
+adjoint when it is transposed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
+
+from .._model import Model
+from ._settings import Settings
+from ._trajectory import Trajectory, for_derivatives, integrate
+
+_MOST_FORWARD_INPUTS = 48
+
+# Binds (tangent, *context) to forward(tangent, *context), whose transpose is backward.
+_linear = core.Primitive("jaxeco_tangent")
+
+
+def _evaluate(*operands: Any, forward: Callable[..., Array], backward: Any) -> Array:
+    return forward(*operands)
+
+
+def _shape(*operands: Any, forward: Callable[..., Array], backward: Any) -> Any:
+    result = jax.eval_shape(forward, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in operands))
+    return jax.core.ShapedArray(result.shape, result.dtype)
+
+
+def _transpose(cotangent: Any, _: Any, *context: Any, forward: Any, backward: Any) -> list[Any]:
+    return [backward(ad.instantiate_zeros(cotangent), *context), *(None for _ in context)]
+
+
+def _batch(operands: Any, axes: Any, *, forward: Any, backward: Any) -> tuple[Array, int]:
+    size = next(v.shape[axis] for v, axis in zip(operands, axes, strict=True) if axis is not None)
+    tangent = batching.bdim_at_front(operands[0], axes[0], size)
+    mapped = partial(jax.vmap, in_axes=(0, *axes[1:]))
+    return _linear.bind(
+        tangent, *operands[1:], forward=mapped(forward), backward=mapped(backward)
+    ), 0
+
+
+def _second_derivative(primals: Any, tangents: Any, *, forward: Any, backward: Any) -> Any:
+    along = jax.jvp(forward, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))[1]
+    return _linear.bind(*primals, forward=forward, backward=backward), along
+
+
+_linear.def_impl(_evaluate)
+_linear.def_abstract_eval(_shape)
+mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_transposes[_linear] = _transpose
+ad.primitive_jvps[_linear] = _second_derivative
+batching.primitive_batchers[_linear] = _batch
+
+differentiable = eqx.filter_custom_jvp(integrate)
+
+
+@differentiable.def_jvp
+def _jvp(primals: Any, tangents: Any) -> tuple[Trajectory, Trajectory]:
+    def is_none(leaf: Any) -> bool:
+        return leaf is None
+
+    moving = jax.tree.map(
+        lambda _, tangent: tangent is not None, primals, tangents, is_leaf=is_none
+    )
+    varied, fixed = eqx.partition(primals, moving, is_leaf=is_none)
+    point, unravel = ravel_pytree(varied)
+    direction = ravel_pytree(tangents)[0]
+    arrays, static = eqx.partition(fixed, eqx.is_array)
+    context, structure = jax.tree.flatten(arrays)
+
+    def run(reverse: bool, point: Array, *context: Any) -> tuple[Array, Trajectory]:
+        model: Model
+        settings: Settings
+        model, x0, ts, settings = eqx.combine(unravel(point), structure.unflatten(context), static)
+        result = integrate(model, x0, ts, for_derivatives(settings, reverse))
+        return ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0], result
+
+    def forward(tangent: Array, point: Array, *context: Any) -> Array:
+        return jax.jvp(lambda p: run(False, p, *context)[0], (point,), (tangent,))[1]
+
+    def backward(cotangent: Array, point: Array, *context: Any) -> Array:
+        return jax.vjp(lambda p: run(True, p, *context)[0], point)[1](cotangent)[0]
+
+    if point.size <= _MOST_FORWARD_INPUTS:
+        jacobian, result = jax.jacfwd(partial(run, False), has_aux=True)(point, *context)
+        change = jnp.matmul(jacobian, direction, precision="highest")
+    else:
+        result = differentiable(*primals)
+        change = _linear.bind(direction, point, *context, forward=forward, backward=backward)
+    return result, ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[1](change)

@@ -1,0 +1,204 @@
+"""Expanding a model's jaxpr into a graph of scalar operations.
+
+Scalars vectorise across members whatever arrays the model was written with. A model that uses
+anything unknown here, or anything that is not smooth, has no graph and is called as it is.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .._model import Model
+from ._expression import OPERATIONS, Builder, Graph, Node, TooLarge
+
+_MOST_NODES = 900
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+# Primitives that only move elements, and how many of their first operands they move.
+_MOVES = {
+    "dynamic_slice": 1,
+    "dynamic_update_slice": 2,
+    "gather": 1,
+    "pad": 2,
+    "tile": 1,
+}
+
+
+class _Unknown(Exception):
+    """The model uses something that a graph cannot express."""
+
+
+def expand(model: Model, dtype: Any) -> Graph | None:
+    """The model's graph, or None if it has none. Its constants belong to the current trace."""
+    count = len(model.variables)
+    arguments = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((count,), dtype)
+    closed = jax.make_jaxpr(model._evaluate)(*arguments)
+    builder = Builder(dtype, _MOST_NODES)
+    time, densities = Node("input"), tuple(Node("input") for _ in range(count))
+    interpreter = _Interpreter(builder, dtype)
+    try:
+        (changes,) = interpreter.run(closed, [np.array(time), np.array(densities)])
+        rates, cancelled = list(interpreter.nodes(changes)), True
+        for i in np.flatnonzero(model.is_species & (not model.per_capita)):
+            quotient = builder.cancel(rates[i], densities[i])
+            cancelled &= quotient is not None
+            rates[i] = quotient or builder.apply("div", rates[i], densities[i])
+    except (_Unknown, TooLarge, RecursionError):
+        return None
+    return Graph(time, densities, tuple(rates), cancelled)
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _elementwise(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays))
+
+
+class _Interpreter:
+    """Runs a jaxpr on object arrays of nodes, and leaves to JAX whatever does not vary."""
+
+    def __init__(self, builder: Builder, dtype: Any) -> None:
+        self._builder, self._dtype = builder, dtype
+        self._split: dict[int, tuple[Any, np.ndarray]] = {}
+
+    def run(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        known = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
+        )
+
+        def read(variable: Any) -> Any:
+            return variable.val if isinstance(variable, core.Literal) else known[variable]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, list(map(read, equation.invars)))
+            several = equation.primitive.multiple_results
+            known.update(zip(equation.outvars, results if several else [results], strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def nodes(self, value: Any) -> np.ndarray:
+        """`value` as an array of nodes."""
+        if _varies(value):
+            return np.asarray(value)
+        if np.size(value) > _MOST_NODES:
+            raise TooLarge
+        if id(value) not in self._split:
+            if isinstance(value, jax.core.Tracer):
+                flat = value.astype(self._dtype)
+                elements = list(flat.ravel()) if flat.ndim else [flat]
+            else:
+                elements = np.asarray(value, dtype=float).ravel().tolist()
+            made = np.array(list(map(self._builder.constant, elements))).reshape(np.shape(value))
+            self._split[id(value)] = (value, made)
+        return self._split[id(value)][1]
+
+    def _equation(self, equation: Any, inputs: list[Any]) -> Any:
+        name, options = equation.primitive.name, equation.params
+        if not any(map(_varies, inputs)):
+            return _bind(equation, inputs)
+        if name in _CALLS:
+            return self.run(options[_CALLS[name]], inputs)
+        if any(out.aval.dtype != self._dtype for out in equation.outvars):
+            raise _Unknown
+        if name in _MOVES or name == "scatter":
+            return self._move(equation, inputs)
+        if name == "select_n" and not isinstance(inputs[0], jax.core.Tracer):
+            return np.asarray(
+                np.choose(np.asarray(inputs[0], int), list(map(self.nodes, inputs[1:])))
+            )
+        arrays = list(map(self.nodes, inputs))
+        if name in OPERATIONS:
+            return _elementwise(functools.partial(self._builder.apply, name), *arrays)
+        if name in ("integer_pow", "square"):
+            return _elementwise(lambda a: self._builder.power(a, options.get("y", 2)), *arrays)
+        if name in ("reduce_sum", "reduce_prod"):
+            return self._reduce("add" if name == "reduce_sum" else "mul", *arrays, options["axes"])
+        if name == "dot_general":
+            return self._dot(*arrays, options["dimension_numbers"])
+        return _rearrange(name, arrays, options)
+
+    def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        combine = np.frompyfunc(functools.partial(self._builder.apply, op), 2, 1)
+        neutral = self._builder.constant(0.0 if op == "add" else 1.0)
+        for axis in sorted(axes, reverse=True):
+            array = np.asarray(combine.reduce(array, axis=axis, initial=neutral))
+        return array
+
+    def _dot(self, a: np.ndarray, b: np.ndarray, dimensions: Any) -> np.ndarray:
+        (a_summed, b_summed), (a_batch, b_batch) = dimensions
+        a_free = [i for i in range(a.ndim) if i not in (*a_summed, *a_batch)]
+        b_free = [i for i in range(b.ndim) if i not in (*b_summed, *b_batch)]
+        a = a.transpose(*a_batch, *a_free, *a_summed)
+        b = b.transpose(*b_batch, *b_free, *b_summed)
+        first_b = len(a_batch) + len(a_free)
+        a = np.expand_dims(a, tuple(range(first_b, first_b + len(b_free))))
+        b = np.expand_dims(b, tuple(range(len(a_batch), first_b)))
+        products = _elementwise(functools.partial(self._builder.apply, "mul"), a, b)
+        return self._reduce("add", products, range(first_b + len(b_free), products.ndim))
+
+    def _move(self, equation: Any, inputs: list[Any]) -> np.ndarray:
+        """Let the primitive itself move the elements' serial numbers."""
+        name = equation.primitive.name
+        moved = (0, 2) if name == "scatter" else range(_MOVES[name])
+        if any(isinstance(v, jax.core.Tracer) for i, v in enumerate(inputs) if i not in moved):
+            raise _Unknown
+        table: list[Node] = []
+        for i in moved:
+            nodes = self.nodes(inputs[i])
+            inputs[i] = (len(table) + np.arange(nodes.size, dtype=self._dtype)).reshape(nodes.shape)
+            table.extend(nodes.flat)
+        serials = np.asarray(_bind(equation, inputs))
+        if equation.params.get("fill_value") is not None or np.isnan(serials).any():
+            raise _Unknown
+        return np.asarray(np.array(table)[serials.astype(int)])
+
+
+def _bind(equation: Any, inputs: list[Any]) -> Any:
+    """Apply an equation, at once if its inputs are known, since indices must be."""
+    options = equation.primitive.get_bind_params(equation.params)
+    if any(isinstance(value, jax.core.Tracer) for value in inputs):
+        return equation.primitive.bind(*inputs, **options)
+    if equation.primitive.name == "convert_element_type":
+        return np.asarray(inputs[0], dtype=equation.params["new_dtype"])
+    with jax.ensure_compile_time_eval():
+        return equation.primitive.bind(*inputs, **options)
+
+
+def _rearrange(name: str, arrays: list[np.ndarray], options: dict[str, Any]) -> Any:
+    """The usual structural primitives, in NumPy, which needs no compiling."""
+    a = arrays[0]
+    match name:
+        case "convert_element_type" | "copy":
+            return a
+        case "slice":
+            strides = options["strides"] or [1] * a.ndim
+            return a[
+                (*map(slice, options["start_indices"], options["limit_indices"], strides), ...)
+            ]
+        case "squeeze":
+            return a.squeeze(options["dimensions"])
+        case "reshape":
+            return a.transpose(options["dimensions"] or range(a.ndim)).reshape(options["new_sizes"])
+        case "broadcast_in_dim":
+            shape, kept = options["shape"], options["broadcast_dimensions"]
+            new = tuple(i for i in range(len(shape)) if i not in kept)
+            return np.broadcast_to(np.expand_dims(a, new), shape)
+        case "transpose":
+            return a.transpose(options["permutation"])
+        case "rev":
+            return np.flip(a, options["dimensions"])
+        case "concatenate":
+            return np.concatenate(arrays, options["dimension"])
+        case "stack":
+            return np.stack(arrays, options["axis"])
+        case "unstack":
+            return [np.asarray(part) for part in np.moveaxis(a, options["axis"], 0)]
+        case "split":
+            return np.split(a, np.cumsum(options["sizes"])[:-1], options["axis"])
+    raise _Unknown

@@ -1,0 +1,72 @@
+"""Losing a species at the moment that it crosses a threshold."""
+
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._step import Point, Step, with_slope
+from ._system import Parts, System
+
+
+class Extinction:
+    """Ends a step at the first crossing, and removes whoever has crossed."""
+
+    def __init__(self, system: System, below: Any) -> None:
+        self._system = system
+        levels = jnp.asarray(below, system.dtype) * system.model.is_species
+        self._applies = levels > 0
+        self._level = jnp.log(jnp.where(self._applies, levels, 1))
+
+    def _margins(self, y: Parts, weights: Parts) -> Array:
+        """How far the logarithm of each present species is above its threshold."""
+        watched = self._applies & (self._system.join(weights) > 0)
+        return jnp.where(watched, self._system.join(y) - self._level, jnp.inf)
+
+    def shorten(self, step: Step, accepted: Array) -> tuple[Step, Array]:
+        """`step` up to its first crossing, and for each variable whether it crosses there."""
+        system, weights = self._system, step.start.weights
+        fixed = lax.stop_gradient(step)
+        # A species may dip below and return within the step.
+        turns, extremes = fixed.turning_points()
+        below_at = jnp.where(self._margins(fixed.end.y, weights) < 0, fixed.reach, jnp.inf)
+        below_at = jnp.where(
+            self._margins(extremes, weights) < 0, system.join(turns), below_at
+        ).min()
+        crosses = accepted & (below_at <= fixed.reach)
+
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            above = self._margins(fixed.at(middle), weights).min() > 0
+            return jnp.where(above, middle, low), jnp.where(above, high, middle)
+
+        bracket = jnp.zeros_like(below_at), jnp.minimum(below_at, fixed.reach)
+        halvings = jnp.where(eqxi.unvmap_any(crosses), np.finfo(system.dtype).nmant, 0)
+        root = lax.stop_gradient(lax.fori_loop(0, halvings, halve, bracket)[1])
+        margins, slopes = jax.jvp(
+            lambda theta: self._margins(step.at(theta), weights), (root,), (jnp.ones_like(root),)
+        )
+        first = crosses & (jnp.arange(margins.size) == margins.argmin())
+        # A Newton step of length zero gives the time its derivative.
+        margin, slope = jnp.where(first, margins, 0).sum(), jnp.where(first, slopes, 0).sum()
+        shift = (margin - lax.stop_gradient(margin)) / lax.stop_gradient(
+            jnp.where(slope < 0, slope, -1)
+        )
+        reach = jnp.where(crosses, root - shift, step.reach)
+        y, end_slopes = zip(*(with_slope(c, reach) for c in step.coefficients), strict=True)
+        end = Point(step.start.t + reach * step.unit, y, system.densities(y, weights), weights)
+        end = jax.tree.map(lambda new, old: jnp.where(crosses, new, old), end, step.end)
+        return step._replace(end=end, reach=reach, end_slopes=end_slopes), first
+
+    def remove(self, point: Point, crossed: Any) -> Point:
+        """`point` without the species that have crossed or lie below their threshold."""
+        lost = self._system.split(crossed | (self._margins(point.y, point.weights) < 0))
+
+        def without(parts: Parts) -> Parts:
+            return tuple(jnp.where(gone, 0, part) for gone, part in zip(lost, parts, strict=True))
+
+        return point._replace(x=without(point.x), weights=without(point.weights))

@@ -1,0 +1,165 @@
+"""Pulses and breaks during a run. Tables keep the program the same size however many there are."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Every, Model, resolve
+from ._step import Point
+from ._system import System
+
+
+class Calendar(NamedTuple):
+    """Where a run stands among its pulses and breaks."""
+
+    cursors: tuple[Array, ...]
+    """For each schedule, the position of its next time."""
+    added: Array
+    """For each variable, how much of its logarithm came from additions and not from growth."""
+
+
+def _value(model: Model, quantity: Any, dtype: Any) -> Array:
+    if isinstance(quantity, str):
+        quantity = resolve(model, quantity, starts=False).get(model)
+    return jnp.asarray(quantity, dtype)
+
+
+class _Periodic:
+    def __init__(self, first: Array, period: Array, pulse: int) -> None:
+        self._first, self._period, self._pulse = first, period, pulse
+        self.is_valid = period > 0
+
+    def cursor_at(self, t: Array) -> Array:
+        return jnp.maximum(0, jnp.ceil((t - self._first) / self._period)).astype(np.int32)
+
+    def entry(self, cursor: Array) -> tuple[Array, Any]:
+        return self._first + cursor.astype(self._period.dtype) * self._period, self._pulse
+
+
+class _Listed:
+    is_valid = True
+
+    def __init__(self, model: Model, schedules: list[tuple[Any, int]], dtype: Any) -> None:
+        literal = [(t, p) for times, p in schedules if isinstance(times, tuple) for t in times]
+        times: Any
+        times, pulses = np.transpose(sorted([*literal, (np.inf, 0)]))
+        named = [
+            (_value(model, key, dtype).ravel(), p) for key, p in schedules if isinstance(key, str)
+        ]
+        if named:
+            times = jnp.concatenate([times.astype(dtype), *(values for values, _ in named)])
+            pulses = np.concatenate([pulses, *(np.full(values.size, p) for values, p in named)])
+            order = jnp.lexsort((pulses, times))
+            times, pulses = times[order], jnp.asarray(pulses)[order]
+        self._times, self._pulses = jnp.asarray(times, dtype), jnp.asarray(pulses, np.int32)
+
+    def cursor_at(self, t: Array) -> Array:
+        return (self._times < t).sum(dtype=np.int32)
+
+    def entry(self, cursor: Array) -> tuple[Array, Any]:
+        return self._times[cursor], self._pulses[cursor]
+
+
+def _amounts(model: Model, kind: str, neutral: float, dtype: Any) -> Array:
+    """A row of amounts for each pulse, and a last one for breaks that changes nothing."""
+    shape = len(model.pulses) + 1, len(model.variables)
+    numbers, sources = np.full(shape, neutral), np.zeros(shape, dtype=np.int32)
+    names: dict[str, int] = {}
+    for row, pulse in enumerate(model.pulses):
+        for variable, amount in getattr(pulse, kind):
+            column = slice(None) if variable is None else model.variables.index(variable)
+            if isinstance(amount, str):
+                sources[row, column] = names.setdefault(amount, len(names) + 1)
+            else:
+                numbers[row, column] = amount
+    named = jnp.stack([_value(model, quantity, dtype) for quantity in (neutral, *names)])
+    return jnp.where(sources > 0, named[sources], numbers.astype(dtype))
+
+
+class Jumps:
+    """Knows when the next pulse or break falls, and applies it."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        model, dtype = system.model, system.dtype
+        self._break = len(model.pulses)
+        schedules = [(times, p) for p, pulse in enumerate(model.pulses) for times in pulse.times]
+        schedules += [(times, self._break) for times in model.breaks]
+        self._schedules: list[_Periodic | _Listed] = [
+            _Periodic(_value(model, times.first, dtype), _value(model, times.period, dtype), p)
+            for times, p in schedules
+            if isinstance(times, Every)
+        ]
+        if listed := [entry for entry in schedules if not isinstance(entry[0], Every)]:
+            self._schedules.append(_Listed(model, listed, dtype))
+        self._factors = _amounts(model, "multiply", 1.0, dtype)
+        self._additions = _amounts(model, "add", 0.0, dtype)
+
+    def are_valid(self) -> Array:
+        """Whether every interval is positive, which a swept one may not be."""
+        return jnp.stack([schedule.is_valid for schedule in self._schedules]).all()
+
+    def calendar(self, t0: Array) -> Calendar:
+        earliest = t0 - self._system.resolution(t0)
+        cursors = tuple(schedule.cursor_at(earliest) for schedule in self._schedules)
+        return Calendar(cursors, jnp.zeros(len(self._system.model.variables), t0.dtype))
+
+    def _entries(self, calendar: Calendar) -> list[tuple[Array, Any]]:
+        return [
+            s.entry(cursor) for s, cursor in zip(self._schedules, calendar.cursors, strict=True)
+        ]
+
+    def next_time(self, calendar: Calendar) -> Array:
+        soonest, *others = (time for time, _ in self._entries(calendar))
+        for time in others:
+            soonest = jnp.where(time < soonest, time, soonest)
+        return soonest
+
+    def is_due(self, time: Array, now: Array) -> Array:
+        return time <= now + self._system.resolution(now)
+
+    def apply(self, point: Point, calendar: Calendar) -> tuple[Point, Calendar, Array]:
+        """The state after the first pulse that is due, if any, and whether it went negative."""
+        nothing = self._break + 1
+        due = [jnp.where(self.is_due(t, point.t), p, nothing) for t, p in self._entries(calendar)]
+        pulse = due[0]
+        for other in due[1:]:
+            pulse = jnp.minimum(pulse, other)
+        cursors = tuple(
+            cursor + ((mine == pulse) & (mine < nothing))
+            for cursor, mine in zip(calendar.cursors, due, strict=True)
+        )
+        if not self._system.model.pulses:
+            return point, calendar._replace(cursors=cursors), jnp.asarray(False)
+        system, row = self._system, jnp.minimum(pulse, self._break)
+        factors, additions = system.split(self._factors[row]), system.split(self._additions[row])
+        parts = zip(
+            system.logarithmic, point.y, point.x, point.weights, factors, additions, strict=True
+        )
+        y, weights, added, negative = zip(
+            *((_pulse_species if log else _pulse_inflow)(*part) for log, *part in parts),
+            strict=True,
+        )
+        after = Point(point.t, y, system.densities(y, weights), weights)
+        calendar = Calendar(cursors, calendar.added + system.join(added))
+        return after, calendar, system.join(negative).any()
+
+
+def _pulse_inflow(y: Array, x: Array, weight: Array, factor: Array, amount: Array) -> Any:
+    after = factor * y + amount
+    return after, weight, jnp.zeros_like(y), (after < 0) | (factor < 0)
+
+
+def _pulse_species(u: Array, x: Array, weight: Array, factor: Array, amount: Array) -> Any:
+    kept = factor > 0
+    thinned = u + jnp.log(jnp.where(kept, factor, 1))
+    density = factor * x + amount
+    adds, positive = amount != 0, density > 0
+    after = jnp.where(adds & positive, jnp.log(jnp.where(positive, density, 1)), thinned)
+    # A factor or amount of exactly 0 still has a derivative, which the weight carries.
+    weight = jnp.where(kept, weight, factor * weight)
+    seed = amount * lax.stop_gradient(jnp.exp(jnp.minimum(-thinned, 80)))
+    weight = jnp.where(adds, positive.astype(u.dtype), weight + seed)
+    return after, weight, after - thinned, (density < 0) | (factor < 0)

@@ -1,0 +1,187 @@
+"""Running summaries: what is kept of each step when the trajectory is not."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._driver import select
+from ._step import Point, Step, with_slope
+from ._system import Parts, System, largest, total
+
+CROSSINGS = 13
+# A species is away once it is e^9 times below its peak, and back within e^7 of it.
+AWAY, _BACK = 9.0, 7.0
+
+
+class Extrema(NamedTuple):
+    """Each coordinate's range during the current leg."""
+
+    low: Parts
+    high: Parts
+    high_at: Parts
+
+
+class Section(NamedTuple):
+    """The latest times at which one coordinate rose through a level, newest first."""
+
+    choice: Parts
+    """1 for that coordinate, and 0 for the others."""
+    level: Array
+    times: tuple[Array, ...]
+
+
+class Troughs(NamedTuple):
+    """How low each coordinate has gone during its excursions from its peak."""
+
+    peak: Parts
+    current: Parts
+    last: Parts
+    before_last: Parts
+    earlier: Parts
+
+
+class Seen(NamedTuple):
+    """All running summaries. Those that nobody asked for are None."""
+
+    integral: Parts | None
+    extrema: Extrema | None
+    section: Section | None
+    troughs: Troughs | None
+
+
+def _where(conditions: Parts, new: Parts, old: Parts) -> Parts:
+    return tuple(jnp.where(*part) for part in zip(conditions, new, old, strict=True))
+
+
+class Summaries:
+    """Updates `Seen` from each step's polynomial."""
+
+    def __init__(self, system: System, rtol: float) -> None:
+        self._system = system
+        # The estimate is of Simpson's rule, but a rule of sixth order is what is kept.
+        self._mean_tolerance = rtol ** (2 / 3)
+
+    def start(self, point: Point, *, mean: bool, extrema: bool, regime: bool) -> Seen:
+        zeros = tuple(jnp.zeros_like(y) for y in point.y)
+        never = tuple(jnp.full_like(y, jnp.inf) for y in point.y)
+        unset = jnp.full_like(point.t, jnp.nan)
+        return Seen(
+            zeros if mean else None,
+            self.fresh_extrema(point) if extrema or regime else None,
+            Section(zeros, unset, (unset,) * CROSSINGS) if regime else None,
+            Troughs(self._visible(point), point.y, never, never, never) if regime else None,
+        )
+
+    def fresh_extrema(self, point: Point) -> Extrema:
+        y = self._visible(point)
+        return Extrema(y, y, tuple(jnp.full_like(part, point.t) for part in y))
+
+    def _visible(self, point: Point) -> Parts:
+        """The coordinates, with -inf for absent species."""
+        return tuple(
+            jnp.where(w > 0, y, -jnp.inf) for y, w in zip(point.y, point.weights, strict=True)
+        )
+
+    def observe(self, seen: Seen, step: Step, accepted: Array) -> tuple[Seen, Array | None]:
+        integral, extrema, section, troughs = seen
+        error = None
+        if integral is not None:
+            integral, error = self._integrated(integral, step)
+            accepted &= error <= 1
+            integral = select(accepted, integral, seen.integral)
+        if extrema is not None:
+            extrema = self._extended(extrema, step, accepted)
+        if section is not None:
+            section = _crossed(section, step, accepted)
+        if troughs is not None:
+            troughs = self._followed(troughs, step.start)
+        return Seen(integral, extrema, section, troughs), error
+
+    def observe_jump(self, seen: Seen, before: Point, after: Point) -> Seen:
+        extrema, section = seen.extrema, seen.section
+        if extrema is not None:
+            now = self.fresh_extrema(after)
+            higher = tuple(map(jnp.greater, now.high, extrema.high))
+            extrema = Extrema(
+                tuple(map(jnp.minimum, now.low, extrema.low)),
+                _where(higher, now.high, extrema.high),
+                _where(higher, now.high_at, extrema.high_at),
+            )
+        if section is not None:
+            rose = (_chosen(section, before.y) < 0) & (_chosen(section, after.y) >= 0)
+            section = _recorded(section, rose, after.t)
+        return seen._replace(extrema=extrema, section=section)
+
+    def _integrated(self, integral: Parts, step: Step) -> tuple[Parts, Array]:
+        """Hermite quadrature from both ends and the middle, and its error over the tolerance."""
+        system, start, end = self._system, step.start, step.end
+        h = end.t - start.t
+        middles = system.densities(step.at(step.reach / 2), start.weights)
+        totals, errors = [], []
+        for i, log in enumerate(system.logarithmic):
+            x0, x1, first, last = start.x[i], end.x[i], step.coefficients[i][1], step.end_slopes[i]
+            turn = step.reach * (x0 * first - x1 * last if log else first - last)
+            simpson = (x0 + x1 + 4 * middles[i]) * (1 / 6)
+            mean = (7 / 30) * (x0 + x1) + (16 / 30) * middles[i] + turn * (1 / 60)
+            totals.append(integral[i] + h * mean)
+            scale = self._mean_tolerance * (integral[i] + h * (simpson + system.negligible))
+            errors.append(h * lax.abs(mean - simpson) / scale)
+        return tuple(totals), largest(errors)
+
+    def _extended(self, extrema: Extrema, step: Step, accepted: Array) -> Extrema:
+        lows, highs, times = [], [], []
+        parts = zip(*extrema, *step.turning_points(), step.end.y, step.start.weights, strict=True)
+        for low, high, high_at, theta, turn, end, weight in parts:
+            bottom, top = jnp.where(turn < end, turn, end), jnp.where(turn > end, turn, end)
+            higher = accepted & (top > high) & (weight > 0)
+            when = step.start.t + step.unit * jnp.where(turn > end, theta, step.reach)
+            lows.append(jnp.where(accepted & (bottom < low), bottom, low))
+            highs.append(jnp.where(higher, top, high))
+            times.append(jnp.where(higher, when, high_at))
+        return Extrema(tuple(lows), tuple(highs), tuple(times))
+
+    def _followed(self, troughs: Troughs, point: Point) -> Troughs:
+        """Seeing one point twice changes nothing, so a step need not have been accepted."""
+        parts = []
+        for log, y, weight, *old in zip(
+            self._system.logarithmic, point.y, point.weights, *troughs, strict=True
+        ):
+            if not log:
+                parts.append(old)
+                continue
+            peak, current, last, before_last, earlier = old
+            back = (y > peak - _BACK) & (current < peak - AWAY)
+            near = (y > peak) | (y < current) | back
+            parts.append(
+                (
+                    jnp.where((y > peak) & (weight > 0), y, peak),
+                    jnp.where(near, y, current),
+                    jnp.where(back, current, last),
+                    jnp.where(back, last, before_last),
+                    jnp.where(back & (before_last < earlier), before_last, earlier),
+                )
+            )
+        return Troughs(*zip(*parts, strict=True))
+
+
+def _chosen(section: Section, y: Parts) -> Array:
+    """The height of the chosen coordinate above the level."""
+    return total(map(lax.mul, section.choice, y)) - section.level
+
+
+def _recorded(section: Section, crossed: Array, time: Array) -> Section:
+    return section._replace(times=select(crossed, (time, *section.times[:-1]), section.times))
+
+
+def _crossed(section: Section, step: Step, accepted: Array) -> Section:
+    first, last = _chosen(section, step.start.y), _chosen(section, step.end.y)
+    by_power = list(zip(*step.coefficients, strict=True))[1:]
+    height = [first, *(total(map(lax.mul, section.choice, parts)) for parts in by_power)]
+    theta = step.reach * first / (first - last)
+    value, slope = with_slope(height, theta)
+    theta = jnp.clip(theta - value / slope, 0, step.reach)
+    value, slope = with_slope(height, theta)
+    theta = jnp.clip(theta - value / slope, 0, step.reach)
+    crossed = accepted & (first < 0) & (last >= 0)
+    return _recorded(section, crossed, step.start.t + theta * step.unit)

@@ -1,0 +1,188 @@
+"""`solve`: one community at given times."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._codes import SolverKind, Status, flag_attributes
+from .._config import double_precision, is_traced
+from .._errors import InputError, JaxecoWarning, unknown_name
+from .._model import Model, as_start, check_model, check_species, provenance
+from .._model._values import as_finite
+from ._derivatives import differentiable
+from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
+from ._system import cancels
+from ._trajectory import integrate
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Solution(eqx.Module):
+    """A community at the saved times. It is a pytree, so it passes through jit and vmap."""
+
+    t: Array
+    x: Array
+    """Densities, time × state. They are NaN from the time of a failure on."""
+    log10_x: Array
+    """Their logarithms, which go on below 1e-308, and are -inf for an absent species."""
+    status: Array
+    """A `Status`."""
+    solver: Array
+    """A `SolverKind`: which solver produced the result."""
+    t_end: Array
+    """The time reached: the last of `t`, or that of a failure."""
+    t_lost: Array
+    """For each variable, when it last fell to `extinct_below` or a pulse removed it, or NaN."""
+    steps: Array
+    model: Model
+    x0: Array
+    settings: Settings
+
+    def __getitem__(self, variable: str) -> Array:
+        """The densities of one variable."""
+        if variable not in self.model.variables:
+            raise unknown_name("variable", variable, self.model.variables)
+        return self.x[..., self.model.variables.index(variable)]
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A Dataset over ``time`` and ``state``. Axes added by vmap become ``member``."""
+        import xarray as xr
+
+        batch = np.shape(self.status)
+        outer = ("member",) if len(batch) == 1 else tuple(f"member{i}" for i in range(len(batch)))
+        first = jax.tree.map(lambda v: v[(0,) * len(batch)] if eqx.is_array(v) else v, self)
+        variables = {
+            "x": (("time", "state"), {"long_name": "density"}),
+            "log10_x": (("time", "state"), {"long_name": "log10 of density"}),
+            "t_lost": (("state",), {"long_name": "time of loss"}),
+            "t_end": ((), {"long_name": "time reached"}),
+            "status": ((), flag_attributes(Status)),
+            "solver": ((), flag_attributes(SolverKind)),
+        }
+        data = {
+            k: (outer + dims, np.asarray(getattr(self, k)), v) for k, (dims, v) in variables.items()
+        }
+        same_times = (np.asarray(self.t) == np.asarray(first.t)).all()
+        times = {"time": np.asarray(first.t)} if same_times else {"t": ((*outer, "time"), self.t)}
+        attrs = provenance("solve", first.model, first.x0, **first.settings.attributes())
+        if batch:  # they may differ between members
+            attrs = {key: value for key, value in attrs.items() if key not in ("parameters", "x0")}
+        return xr.Dataset(data, {**times, "state": list(self.model.variables)}, attrs)
+
+    def __repr__(self) -> str:
+        head = f"Solution of {self.model.name}: x of shape {np.shape(self.x)}"
+        if is_traced(self) or np.ndim(self.status):
+            return f"{head}, {'traced' if is_traced(self) else _counts(self.status)}"
+        status, last = Status(int(self.status)), np.asarray(self.x)[-1]
+        densities = ", ".join(
+            f"{n} = {v:.6g}" for n, v in zip(self.model.variables, last, strict=True)
+        )
+        return (
+            f"{head}\n  {status.name} at t = {float(self.t_end):.6g}, after {int(self.steps)} steps "
+            f"of {SolverKind(int(self.solver)).name.lower()}\n"
+            f"  {densities if status == Status.OK else status.explanation}"
+        )
+
+
+def _counts(statuses: Any) -> str:
+    codes, counts = np.unique(np.asarray(statuses), return_counts=True)
+    return ", ".join(f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True))
+
+
+def as_times(ts: Any) -> Any:
+    """Times to save at, checked as far as their values are known."""
+    times = as_finite(ts, "ts")
+    if times.ndim != 1 or times.size == 0:
+        raise InputError(
+            f"ts must be a 1-D array of times, such as np.linspace(0, 100, 201), but has shape "
+            f"{times.shape}."
+        )
+    if not is_traced(times) and (backwards := np.flatnonzero(np.diff(times) < 0)).size:
+        i = backwards[0]
+        raise InputError(f"ts must increase, but {times[i + 1]:g} follows {times[i]:g}. Sort it.")
+    return times
+
+
+@double_precision
+def solve(
+    model: Model,
+    x0: Any,
+    ts: Any,
+    *,
+    rtol: float = 1e-6,
+    solver: Any = None,
+    extinct_below: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+) -> Solution:
+    """Integrate one community from `x0` at ``ts[0]``. It works under jit, vmap, grad and jacfwd.
+
+    Species are integrated as logarithms, so none turns negative and a density of 1e-600 is a
+    number. One that starts at 0 stays exactly 0. A run that fails gets a status and a warning.
+
+    Args:
+        model: The community.
+        x0: Its start, as a sequence or a dict by name. None is the model's default.
+        ts: Increasing times at which to save the state.
+        rtol: The relative error allowed in each density in one step.
+        solver: One of `jaxeco.solvers`, or any diffrax solver. By default an explicit solver
+            starts, and hands the run to a stiff one if it needs that.
+        extinct_below: A density, or a dict of them by species, at which a species is lost.
+        max_steps: The most steps that a run may take.
+
+    Example:
+        >>> solution = solve(jaxeco.models.chemostat_web(), None, np.linspace(0, 100, 501))
+        >>> solution["x1"].shape
+        (501,)
+    """
+    start, times = as_start(check_model(model), x0), as_times(ts)
+    dtype = jnp.result_type(float)
+    settings = checked_settings(model, rtol, solver, extinct_below, max_steps, dtype)
+    plain, closes_over_tracers = _with_closure_as_parameters(model)
+    traced = closes_over_tracers or is_traced((model, start, times, settings))
+    if not traced and not cancels(model):
+        with jax.ensure_compile_time_eval():
+            check_species(model, start, times[0], times[-1])
+    start, times = jnp.asarray(start, dtype), jnp.asarray(times, dtype)
+    path = (differentiable if traced else integrate)(plain, start, times, settings)
+    if not is_traced(path.status) and (status := Status(int(path.status))) != Status.OK:
+        when = "" if is_traced(path.t_end) else f" at t = {float(path.t_end):.6g}"
+        message = f"The run stopped{when} with status {status.name}: {status.explanation}."
+        warnings.warn(message, JaxecoWarning, stacklevel=3)
+    return Solution(
+        t=times,
+        x=path.x,
+        log10_x=path.log_x / float(np.log(10)),
+        status=path.status,
+        solver=path.solver,
+        t_end=path.t_end,
+        t_lost=path.t_lost,
+        steps=path.steps,
+        model=model,
+        x0=start,
+        settings=settings,
+    )
+
+
+def _with_closure_as_parameters(model: Model) -> tuple[Model, bool]:
+    """`model` with the traced values that its function closes over made into a parameter."""
+    arrays, static = eqx.partition(model, eqx.is_array)
+    closed = jax.make_jaxpr(lambda arrays, t, x: eqx.combine(arrays, static)._evaluate(t, x))(
+        arrays, np.float64(0), np.ones(len(model.variables))
+    )
+    if not is_traced(closed.consts):
+        return model, False
+
+    def function(t: Array, x: Array, *, closure: Any) -> Array:
+        return jax.core.eval_jaxpr(closed.jaxpr, closure[0], *closure[1], t, x)[0]
+
+    params = model.params | {"closure": (list(closed.consts), jax.tree.leaves(arrays))}
+    return dataclasses.replace(
+        model, params=params, function=function, arguments=("closure",)
+    ), True

@@ -1,0 +1,233 @@
+"""Attempting one step, by a Taylor series or by a diffrax solver."""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax import Array, lax
+
+from .._codes import SolverKind
+from .._errors import InputError
+from ..solvers import Rodas5P, Taylor, Tsit5
+from ..solvers._polynomial import combination
+from ._expand import expand
+from ._series import solution_series
+from ._settings import Settings
+from ._step import Point, Step, with_slope
+from ._system import Parts, System, largest, small_graph
+
+
+class Attempt(NamedTuple):
+    """A step that may yet be rejected."""
+
+    step: Step
+    errors: Parts
+    """The estimated error in each coordinate."""
+    stiff: Array
+    """Whether stability, and not accuracy, seems to limit the step."""
+    memory: Any
+
+
+def power(base: Array, exponent: float) -> Array:
+    """A rough power of a base that is not negative, for sizing steps. It has no derivative."""
+    # A float's bits, read as an integer, are a piecewise linear logarithm.
+    info = np.finfo(base.dtype)
+    whole = np.dtype(f"int{info.bits}")
+    bits = lax.bitcast_convert_type(lax.stop_gradient(base), whole)
+    leading = lax.shift_right_logical(bits, whole.type(info.bits - 32)).astype(np.int32)
+    fraction_bits = info.nmant - (info.bits - 32)
+    binary = leading.astype(np.float32) * 2.0**-fraction_bits - (info.maxexp - 1.043)
+    return lax.exp(np.float32(exponent * math.log(2)) * binary).astype(base.dtype)
+
+
+class TaylorStepper:
+    """Expands the solution, goes as far as its last term allows, and checks the slope there.
+
+    The check catches what no expansion can see coming: a steep switch, or a species that returns
+    from far below the others.
+    """
+
+    kind = SolverKind.TAYLOR
+    is_explicit = True
+
+    def __init__(self, system: System, rtol: float, order: int | None, span: Array) -> None:
+        self._system = system
+        self.order = order or min(14, max(5, math.ceil(1 - 0.5 * math.log(rtol))))
+        # If the terms fall geometrically, the first one left out is then a fifth of rtol.
+        self._last_term = 0.2 * rtol ** (self.order / (self.order + 1))
+        # A unit of time that keeps high powers of the rates within the range of floats.
+        self._unit = jnp.where(span > 0, span / 256, 1)
+
+    def memory(self, start: Point) -> None:
+        return None
+
+    def attempt(self, start: Point, t1: Array, memory: None) -> Attempt:
+        system, order, unit = self._system, self.order, self._unit
+        assert system.graph is not None
+        series = solution_series(
+            system.graph, system.logarithmic, start.t, unit, start.x, system.floor, order
+        )
+        coefficients = tuple((y, *terms) for y, terms in zip(start.y, series, strict=True))
+        last, before = (
+            largest(system.relative(tuple(c[k] for c in coefficients), start.y)) for k in (-1, -2)
+        )
+        allowed = lax.stop_gradient(unit) * power(last * (1 / self._last_term), -1 / order)
+        offered = lax.stop_gradient(t1 - start.t)
+        whole = allowed >= 0.999 * offered
+        # An inflow variable at zero allows no step at all, so let the check decide.
+        t = jnp.where(whole, t1, start.t + jnp.maximum(allowed, 0.02 * offered))
+        reach = (t - start.t) / unit
+        y, slopes = zip(*(with_slope(c, reach) for c in coefficients), strict=True)
+        end = Point(t, y, system.densities(y, start.weights), start.weights)
+        defects = zip(system.rates(t, end.x), slopes, strict=True)
+        errors = tuple(
+            (rate * unit - slope) * (reach * (1 / (order + 1))) for rate, slope in defects
+        )
+        # For a decaying mode, order × last / before is h|λ|, which is stable up to 1.3 + 0.38 order.
+        stiff = ~whole & (order * last * reach > (1 + 0.3 * order) * before)
+        return Attempt(Step(start, end, unit, reach, coefficients, slopes), errors, stiff, None)
+
+    def next_size(self, taken: Array, error: Array, memory: None) -> tuple[Array, None]:
+        """The longest next step. The series itself shortens it."""
+        return taken * jnp.where(error <= 1, 4.0, jnp.where(error < 20, 0.7, 0.2)), None
+
+
+class DiffraxStepper:
+    """Takes a diffrax solver's step, with proportional-integral control of the next."""
+
+    def __init__(self, system: System, settings: Settings, solver: Any, restarts: bool) -> None:
+        self._system = system
+        self._solver = _prepared(solver, settings)
+        self._is_newton = isinstance(solver, diffrax.AbstractImplicitSolver)
+        self._restarts = restarts or self._is_newton
+        self.is_explicit = not (self._is_newton or isinstance(solver, Rodas5P))
+        kinds = {Tsit5: SolverKind.RUNGE_KUTTA, Rodas5P: SolverKind.ROSENBROCK}
+        self.kind = kinds.get(type(solver), SolverKind.CUSTOM)
+        term = diffrax.ODETerm(lambda t, y, args: y)
+        self.order = int(self._solver.order(term) or 1)
+        self._error_order = float(self._solver.error_order(term) or 2)
+
+    def memory(self, start: Point) -> Any:
+        """The solver's own state, unless each step starts afresh, and the last error."""
+        term = self._term(start, start.t)
+        state = None if self._restarts else self._solver.init(term, start.t, start.t, start.y, None)
+        return state, jnp.ones_like(start.t)
+
+    def _term(self, start: Point, t1: Array) -> diffrax.ODETerm:
+        system = self._system
+
+        def field(t: Array, y: Parts, args: None) -> Parts:
+            if system.model.breaks or system.model.pulses:
+                # At the ends of a step, the field must be that of its own side of a break.
+                margin = jnp.minimum(system.resolution(abs(start.t) + abs(t1)), (t1 - start.t) / 4)
+                t = t + lax.stop_gradient(jnp.clip(t, start.t + margin, t1 - margin) - t)
+            return system.rates(t.astype(system.dtype), system.densities(y, start.weights))
+
+        return diffrax.ODETerm(field)
+
+    def attempt(self, start: Point, t1: Array, memory: Any) -> Attempt:
+        system, solver, unit = self._system, self._solver, t1 - start.t
+        term, y0, (state, last_error) = self._term(start, t1), start.y, memory
+        if self._is_newton:
+            term, y0, scales = _unitless(system, term, start.y)
+        if self._restarts:
+            state = solver.init(term, start.t, t1, y0, None)
+        stiff = jnp.asarray(False)
+        if isinstance(solver, Tsit5):
+            outcome, sixth = solver.staged_step(term, start.t, t1, y0, None, state, False)
+            y, errors, dense, state, result = outcome
+            apart = system.relative(combination([1, -1], [y, sixth[0]]), y)
+            rates_apart = system.relative(combination([1, -1], [state, sixth[1]]), y)
+            stiff = unit * largest(rates_apart) > 2.5 * largest(apart)
+        else:
+            y, errors, dense, state, result = solver.step(term, start.t, t1, y0, None, state, False)
+        by_power = dense.get("coefficients") or self._sampled(dense, start.t, t1)
+        if self._is_newton:
+            y, errors, *by_power = (_times(scales, parts) for parts in (y, errors, *by_power))
+            y, by_power[0] = combination([1, 1], [start.y, y]), start.y
+        failed = result != diffrax.RESULTS.successful
+        errors = tuple(jnp.where(failed, jnp.inf, error) for error in errors)
+        coefficients = tuple(zip(*by_power, strict=True))
+        reach = jnp.ones_like(unit)
+        slopes = tuple(with_slope(c, reach)[1] for c in coefficients)
+        end = Point(t1, y, system.densities(y, start.weights), start.weights)
+        step = Step(start, end, unit, reach, coefficients, slopes)
+        return Attempt(step, errors, stiff, (None if self._restarts else state, last_error))
+
+    def _sampled(self, dense: Any, t0: Array, t1: Array) -> list[Parts]:
+        """The coefficients of another solver's dense output, from its values."""
+        path = self._solver.interpolation_cls(t0=t0, t1=t1, **dense)
+        nodes = (1 - np.cos(np.linspace(0, np.pi, min(max(self.order, 3), 7) + 1))) / 2
+        origin = path.evaluate(t0)
+        values = [path.evaluate(t0 + float(node) * (t1 - t0)) for node in nodes[1:]]
+        rises = [combination([1, -1], [value, origin]) for value in values]
+        weights = np.linalg.inv(np.vander(nodes, increasing=True)[1:, 1:])
+        return [origin, *(combination(row, rises) for row in weights)]
+
+    def next_size(self, taken: Array, error: Array, memory: Any) -> tuple[Array, Any]:
+        """The next step, and the memory to keep if this one is accepted."""
+        state, last_error = memory
+        error = jnp.clip(jnp.where(jnp.isnan(error), jnp.inf, error), 1e-6, 1e6)
+        damping = power(last_error, 0.2 / self._error_order)
+        factor = 0.9 * power(error, -0.85 / self._error_order) * damping
+        return taken * jnp.clip(factor, 0.1, 6), (state, jnp.maximum(error, 1e-2))
+
+
+def _times(scales: Parts, parts: Parts) -> Parts:
+    return tuple(scale * part for scale, part in zip(scales, parts, strict=True))
+
+
+def _unitless(system: System, term: Any, origin: Parts) -> tuple[Any, Parts, Parts]:
+    """The problem in relative changes from `origin`, which suit a Newton iteration's tolerance."""
+    scales = tuple(
+        jnp.ones_like(y) if log else lax.stop_gradient(jnp.where(y > 0, y, 1))
+        for y, log in zip(origin, system.logarithmic, strict=True)
+    )
+
+    def field(t: Array, z: Parts, args: None) -> Parts:
+        rates = term.vf(t, combination([1, 1], [origin, _times(scales, z)]), None)
+        return tuple(rate / scale for rate, scale in zip(rates, scales, strict=True))
+
+    return diffrax.ODETerm(field), jax.tree.map(jnp.zeros_like, origin), scales
+
+
+def _prepared(solver: Any, settings: Settings) -> Any:
+    """`solver` with what diffeqsolve would fill in, and with an error estimate."""
+    if isinstance(solver, diffrax.AbstractRungeKutta) and not settings.reverse:
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        tolerances = (settings.rtol, settings.rtol, optx.max_norm)
+        solver = eqx.tree_at(
+            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+            solver,
+            tolerances,
+        )
+    return (
+        solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)
+    )
+
+
+Stepper = TaylorStepper | DiffraxStepper
+
+
+def choose(model: Any, dtype: Any, span: Array, settings: Settings) -> tuple[System, Stepper]:
+    """The coordinates and the stepper that `settings` ask for."""
+    solver = settings.solver
+    graph = (expand if isinstance(solver, Taylor) else small_graph)(model, dtype)
+    system = System(model, dtype, graph)
+    if solver is None:
+        solver = Tsit5() if graph is None or settings.reverse else Taylor()
+    if not isinstance(solver, Taylor):
+        restarts = bool(model.pulses or model.breaks) or settings.extinct_below is not None
+        return system, DiffraxStepper(system, settings, solver, restarts)
+    if graph is None:
+        raise InputError(
+            f"solver=Taylor() cannot expand model {model.name!r}: it is too large, or uses more "
+            "than arithmetic, powers, exp, log, sin, cos and tanh. Leave solver at None."
+        )
+    return system, TaylorStepper(system, settings.rtol, solver.order, span)

@@ -1,0 +1,146 @@
+"""A model in the coordinates in which it is integrated.
+
+A species is ``weight * exp(u)``. The weight is 1, or 0 while the species is absent: then it
+affects nobody, and u runs on at its invasion rate. An inflow variable is its own coordinate.
+
+The state is a tuple of parts. A small model has one scalar part a variable, which vectorises
+across members. A large one has a vector of species and a vector of inflow variables.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model, depends_on_time, floor_for
+from ._expand import expand
+from ._expression import Graph, in_order
+
+Parts = tuple[Array, ...]
+
+_MOST_SCALAR_VARIABLES = 6
+_MOST_SCALAR_OPERATIONS = 130
+
+
+def largest(parts: Iterable[Array]) -> Array:
+    """The largest element of all parts."""
+    return functools.reduce(lax.max, (part.max() if part.ndim else part for part in parts))
+
+
+def total(parts: Iterable[Array]) -> Array:
+    """The sum of all elements of all parts."""
+    return functools.reduce(lax.add, (part.sum() if part.ndim else part for part in parts))
+
+
+def any_of(parts: Iterable[Array]) -> Array:
+    """Whether any element of any part is true."""
+    flags = [part.any() if part.ndim else part for part in parts]
+    return functools.reduce(lax.bitwise_or, flags) if flags else jnp.asarray(False)
+
+
+def block_size(model: Model) -> int:
+    """How many members a CPU should step together: fewer as each takes more of the cache."""
+    count = len(model.variables)
+    return int(__import__("os").environ.get("BLOCK", 0)) or (
+        32 if count <= 16 else 16 if count <= 32 else 4
+    )
+
+
+def cancels(model: Model) -> bool:
+    """Whether each species' density is provably a factor of its dx/dt, so that none has inflow."""
+    proven = []
+
+    def trace(traced: Model) -> None:
+        graph = expand(traced, jnp.result_type(float))
+        proven.append(graph is not None and graph.cancelled)
+
+    eqx.filter_eval_shape(trace, model)
+    return model.per_capita or proven[0]
+
+
+def small_graph(model: Model, dtype: Any) -> Graph | None:
+    """The model's graph, if unrolling it is worth the time to compile."""
+    graph = expand(model, dtype)
+    return graph if graph and len(in_order(graph.rates)) <= _MOST_SCALAR_OPERATIONS else None
+
+
+class System:
+    """Converts between densities and parts, and gives the rate of change of each part."""
+
+    def __init__(self, model: Model, dtype: Any, graph: Graph | None) -> None:
+        self.model, self.dtype, self.graph = model, np.dtype(dtype), graph
+        self.floor = floor_for(dtype)
+        self.ceiling = 1 / self.floor
+        """A density beyond this counts as unbounded."""
+        self.negligible = self.floor**0.8
+        """An inflow variable below this is zero, so that the floor cannot seed it."""
+        self.is_forced = depends_on_time(model)
+        species = model.is_species
+        self._groups: list[Any] = list(range(len(species)))
+        if graph is None and len(species) > _MOST_SCALAR_VARIABLES:
+            self._groups = [np.flatnonzero(kind) for kind in (species, ~species) if kind.any()]
+        self.logarithmic = tuple(bool(species[group].all()) for group in self._groups)
+
+    def split(self, values: Any) -> Parts:
+        """An array over the variables, as parts."""
+        values = jnp.asarray(values)
+        if len(self._groups) == 1 and np.ndim(self._groups[0]):
+            return (values,)
+        return tuple(values[group] for group in self._groups)
+
+    def join(self, parts: Sequence[Any]) -> Array:
+        """Parts as an array over the variables."""
+        if np.ndim(self._groups[0]) == 0:
+            return jnp.stack(parts)
+        if len(parts) == 1:
+            return jnp.asarray(parts[0])
+        return jnp.concatenate(parts)[np.argsort(np.concatenate(self._groups))]
+
+    def coordinates(self, x: Array) -> tuple[Parts, Parts]:
+        """The coordinates and weights of densities `x`."""
+        species, present = self.model.is_species, x > 0
+        y = jnp.where(species, jnp.log(jnp.where(present, x, 1)), x)
+        # An absent species' weight is its density, so derivatives with respect to it are right.
+        return self.split(y), self.split(jnp.where(present | ~species, 1, x))
+
+    def densities(self, y: Parts, weights: Parts) -> Parts:
+        """The density of each part."""
+        highest = self.dtype.type(np.log(self.ceiling) + 1)
+        return tuple(
+            lax.mul(weight, lax.exp(lax.min(part, highest))) if log else part
+            for part, weight, log in zip(y, weights, self.logarithmic, strict=True)
+        )
+
+    def logarithms(self, y: Parts, weights: Parts) -> Array:
+        """The natural logarithm of each variable's density, however small, and -inf for 0."""
+        joined, species = self.join(y), self.model.is_species
+        positive = jnp.where(species, self.join(weights) > 0, joined > 0)
+        logs = jnp.where(species, joined, jnp.log(jnp.where(positive & ~species, joined, 1)))
+        return jnp.where(positive, logs, -jnp.inf)
+
+    def rates(self, t: Array, x: Parts) -> Parts:
+        """The rate of change of each coordinate at densities `x`."""
+        if self.graph is None:
+            return self.split(self.model.rates(t, self.join(x)))
+        floor = self.dtype.type(self.floor)
+        floored = [
+            lax.add(v, floor) if log else v for v, log in zip(x, self.logarithmic, strict=True)
+        ]
+        return self.graph.evaluate(t, floored)
+
+    def relative(self, changes: Parts, y: Parts) -> Parts:
+        """The size of changes in the coordinates, as fractions of the densities at `y`."""
+        return tuple(
+            lax.abs(change) if log else lax.abs(change) / (lax.abs(part) + self.negligible)
+            for change, part, log in zip(changes, y, self.logarithmic, strict=True)
+        )
+
+    def resolution(self, t: Array) -> Array:
+        """Times closer to `t` than this are the same time."""
+        return lax.abs(t) * float(
+            np.finfo(self.dtype).eps * (16 if self.dtype.itemsize == 8 else 2)
+        )

@@ -1,0 +1,135 @@
+"""One community at given times, as a pure function."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._codes import Status
+from .._config import is_traced
+from .._model import Model
+from ._driver import STIFF, Driver, Run, select
+from ._settings import Settings
+
+_Result = TypeVar("_Result")
+
+
+class Trajectory(NamedTuple):
+    """Arrays are time × state, and NaN from the time of a failure on."""
+
+    x: Array
+    log_x: Array
+    accrued: Array
+    """The integral of each per-capita rate since the start, with multiplying pulses."""
+    status: Array
+    solver: Array
+    t_end: Array
+    t_lost: Array
+    steps: Array
+
+
+def needs_stiff_solver(status: Any) -> Any:
+    """Whether a run by the automatic explicit solver is to be repeated by the stiff one."""
+    return (status == STIFF) | (status == Status.STEP_TOO_SMALL)
+
+
+def with_stiff_fallback(
+    run: Callable[[Settings, Any], _Result], status: Callable[[_Result], Array], settings: Settings
+) -> _Result:
+    """``run(settings, wanted)``, and again by the stiff solver where that is needed.
+
+    A run that is not `wanted` takes no step. Outside a trace it is not even compiled.
+    """
+    first = run(settings, np.True_)
+    if settings.solver is not None:
+        return first
+    stiff = needs_stiff_solver(status(first) if is_traced(first) else np.asarray(status(first)))
+    if not is_traced(stiff) and not stiff:
+        return first
+    second = run(settings.for_stiff(), stiff)
+    return select(jnp.asarray(stiff), second, first) if is_traced(first) else second
+
+
+def ending(driver: Driver, run: Run) -> dict[str, Array]:
+    """How a run that has stopped went."""
+    never = jnp.full(len(driver.system.model.variables), jnp.nan, run.h.dtype)
+    return {
+        "status": driver.outcome(run),
+        "solver": jnp.asarray(driver.stepper.kind, np.int8),
+        "t_end": run.point.t,
+        "t_lost": never if run.t_lost is None else run.t_lost,
+        "steps": run.steps,
+    }
+
+
+def saved_state(driver: Driver, run: Run) -> tuple[Array, Array]:
+    """The densities and their logarithms, or NaN if the run has failed."""
+    system, point, good = driver.system, run.point, run.status == Status.OK
+    logs = system.logarithms(point.y, point.weights)
+    return jnp.where(good, system.join(point.x), jnp.nan), jnp.where(good, logs, jnp.nan)
+
+
+@eqx.filter_jit
+def _by_one_solver(
+    model: Model, x0: Array, ts: Array, settings: Settings, wanted: Any
+) -> Trajectory:
+    driver = Driver(model, x0.dtype, ts[0], ts[-1], settings)
+    first = driver.start(x0, wanted & (ts[1:] >= ts[:-1]).all() & jnp.isfinite(ts[-1] - ts[0]))
+    origin = driver.accrued(first)
+
+    def leg(run: Run, end: Array) -> tuple[Run, tuple[Array, ...]]:
+        run = driver.advance(run, end)
+        run = _timed(driver, run, end) if settings.differentiating else run
+        now = driver.accrued(run)
+        known = (run.status == Status.OK) & model.is_species
+        accrued = jnp.where(known, now, jnp.nan) - jnp.where(model.is_species, origin, 0)
+        return run, (*saved_state(driver, run), accrued)
+
+    last, saved = lax.scan(leg, first, ts)
+    return Trajectory(*saved, **ending(driver, last))
+
+
+def _timed(driver: Driver, run: Run, end: Array) -> Run:
+    """`run` with the derivative of its time made that of `end`, where a leg took no step."""
+    system, point = driver.system, run.point
+    lag = end - point.t
+    lag = jnp.where(run.status == Status.OK, lag - lax.stop_gradient(lag), 0)
+    rates = lax.stop_gradient(system.rates(point.t, point.x))
+    y = tuple(y + lag * jnp.nan_to_num(rate) for y, rate in zip(point.y, rates, strict=True))
+    moved = point._replace(t=point.t + lag, y=y, x=system.densities(y, point.weights))
+    return run._replace(point=moved)
+
+
+def integrate(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
+    """`trajectory`, without its rule for derivatives."""
+    return with_stiff_fallback(
+        lambda chosen, wanted: _by_one_solver(model, x0, ts, chosen, wanted),
+        lambda result: result.status,
+        settings,
+    )
+
+
+def for_derivatives(settings: Settings, reverse: bool = False) -> Settings:
+    return dataclasses.replace(settings, differentiating=True, reverse=reverse)
+
+
+_differentiable = eqx.filter_custom_jvp(integrate)
+
+
+@_differentiable.def_jvp
+def _jvp(primals: Any, tangents: Any) -> Any:
+    def run(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
+        return integrate(model, x0, ts, for_derivatives(settings))
+
+    return eqx.filter_jvp(run, primals, tangents)
+
+
+def trajectory(model: Model, x0: Any, ts: Any, settings: Settings) -> Trajectory:
+    """The community at times `ts`, from `x0` at ``ts[0]``. It has forward-mode derivatives."""
+    x0 = jnp.asarray(x0, dtype=float)
+    return _differentiable(model, x0, jnp.asarray(ts, dtype=x0.dtype), settings)

@@ -1,0 +1,325 @@
+"""`sweep`: integrate a model over a design, and keep summaries of each member."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._codes import Regime, SolverKind, Status
+from ._config import double_precision, is_traced
+from ._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
+from ._errors import InputError, JaxecoWarning, unknown_name
+from ._integrate import (
+    DEFAULT_MAX_STEPS,
+    SUMMARIES,
+    Settings,
+    as_times,
+    block_size,
+    cancels,
+    checked_settings,
+    needs_stiff_solver,
+    summarise_once,
+)
+from ._model import Every, Model, as_start, check_model, depends_on_time, provenance
+from ._model._checks import leaks, refuse_leaks
+from ._model._values import as_finite
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DEFAULT_RTOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
+# The share of the transient for which a block waits on members that have not settled.
+_PATIENCE = 1 / 6
+
+
+@double_precision
+def sweep(
+    model: Model,
+    x0: Any,
+    t1: float,
+    *,
+    over: Any,
+    transient: float | None = None,
+    keep: Any = SUMMARIES,
+    ts: Any = None,
+    rtol: float | None = None,
+    solver: Any = None,
+    extinct_below: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    until_settled: bool = False,
+    dtype: Any = np.float64,
+    store: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Integrate `model` from time 0 to `t1` for every member of a design.
+
+    Args:
+        model: The community.
+        x0: Its start, as a sequence or a dict by name. None is the model's default.
+        t1: The end of each run.
+        over: A dict of 1-D values, which is a grid, or a design from `members` or `sobol`. Keys
+            are parameters (``"delta"``), their elements (``"A[0,1]"``) or starts (``"x0.hare"``).
+        transient: The time from which summaries are taken. It defaults to ``t1 / 2``.
+        keep: The variables to compute. ``["x_final"]`` is the fastest.
+        ts: Times at which to save the whole state as ``x``.
+        rtol: The relative error allowed in each density in one step: by default 1e-6, or 1e-4 in
+            float32, which refuses less than 1e-5.
+        solver: One of `jaxeco.solvers`, or any diffrax solver. By default an explicit solver
+            starts, and hands the members that it finds stiff to a stiff one.
+        extinct_below: A density, or a dict of them by species, at which a species is lost.
+        max_steps: The most steps that one member may take.
+        until_settled: Stop a member during the transient once it is on an equilibrium or a cycle
+            and no rare species is growing. Its summaries are then over one period before `t_end`.
+        dtype: float64 or float32.
+        store: A folder such as "run.zarr" to which chunks are written as they finish. The same
+            call resumes it.
+        client: A Dask client, or the address of a scheduler, to compute on.
+        progress: Whether to show a bar. By default it shows in terminals and notebooks.
+
+    Returns:
+        A Dataset over the swept names and ``state``. It holds ``x_final`` and, for the time after
+        the transient, ``x_mean``, ``x_max``, ``log10_min``, ``growth`` (the mean per-capita rate,
+        which for an absent species is its invasion rate), ``declining``, ``regime`` and ``period``.
+        It always holds ``status``, ``solver`` and ``t_end``, and ``t_lost`` if a species can be
+        lost. A member that fails has NaN results, and one warning counts such members.
+
+    Example:
+        >>> web = jaxeco.models.chemostat_web()
+        >>> result = sweep(web, None, 1000, over={"delta": np.geomspace(0.014, 0.8, 64)})
+    """
+    start = _sweep_start(check_model(model), x0, over)
+    ensemble = Ensemble.of(model, start, over)
+    precision = _as_precision(dtype)
+    rtol = _DEFAULT_RTOL[precision] if rtol is None else rtol
+    settings = checked_settings(model, rtol, solver, extinct_below, max_steps, precision)
+    end, transient, times = _checked_times(t1, transient, ts)
+    if until_settled:
+        _check_can_settle(model, times)
+    kept = _as_kept(keep)
+    _check_density_range(ensemble, precision)
+    plan = _Plan(settings, kept, transient, end, times, until_settled, precision, block_size(model))
+    if not cancels(model):
+        _check_species(ensemble, end)
+    result = run(
+        plan,
+        ensemble,
+        plan.layout(model, start),
+        block=plan.block,
+        store=store,
+        client=client,
+        progress=progress,
+    )
+    _warn_of_failures(result["status"])
+    return result
+
+
+def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
+    """For each member and variable of a sweep, whether it survives.
+
+    A survivor is present, exceeds the density `above` at some time after the transient, and is
+    not `declining`: a species that dies slowly is no survivor, however large it still is. A
+    member that failed has none.
+    """
+    if missing := [name for name in ("declining", "x_max") if name not in result]:
+        raise InputError(
+            f"Survival is judged from 'declining' and 'x_max', but the result lacks {missing}. "
+            "Sweep with the default keep, or add them to it."
+        )
+    alive = (result["status"] == Status.OK) & ~result["declining"] & (result["x_max"] > above)
+    return alive.rename("survives").drop_attrs(deep=False)
+
+
+def _member(
+    member: Member,
+    settings: Settings,
+    keep: tuple[str, ...],
+    transient: Array,
+    t1: Array,
+    ts: Array | None,
+    patience: Array | None,
+) -> dict[str, Array]:
+    return summarise_once(
+        member.model, member.x0, transient, t1, settings, keep, ts=ts, patience=patience
+    )
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The task of a sweep."""
+
+    settings: Settings
+    keep: tuple[str, ...]
+    transient: np.float64
+    t1: np.float64
+    ts: np.ndarray | None
+    until_settled: bool
+    dtype: np.dtype[Any]
+    block: int
+
+    def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
+        results = self._solved(chunk, self.settings)
+        if self.settings.solver is None and (stiff := needs_stiff_solver(results["status"])).any():
+            _overwrite(results, stiff, self._solved(chunk[stiff], self.settings.for_stiff()))
+        return results
+
+    def _solved(self, chunk: Chunk, settings: Settings) -> dict[str, np.ndarray]:
+        def attempt(members: Chunk, patience: np.float64 | None) -> dict[str, np.ndarray]:
+            shared = settings, self.keep, self.transient, self.t1, self.ts, patience
+            return members.map(_member, *shared, block=self.block, x64=self.dtype.itemsize == 8)
+
+        if not self.until_settled:
+            return attempt(chunk, None)
+        results = attempt(chunk, _PATIENCE * self.transient)
+        if (late := results["postponed"].copy()).any():
+            _overwrite(results, late, attempt(chunk[late], np.float64(np.inf)))
+        return results
+
+    def layout(self, model: Model, x0: Any) -> Layout:
+        def by_state(long_name: str) -> Field:
+            return Field(long_name, ("state",), self.dtype)
+
+        summaries = {
+            "x_final": by_state("final density"),
+            "x_mean": by_state("mean density"),
+            "x_max": by_state("greatest density"),
+            "log10_min": by_state("log10 of least density"),
+            "growth": by_state("mean per-capita growth rate"),
+            "declining": Field("absent or on the way to zero", ("state",), bool, False),
+            "regime": Field.of_codes("long-run behaviour", Regime.UNSETTLED),
+            "period": Field("period of the cycle", (), self.dtype),
+        }
+        fields = {name: summaries[name] for name in self.keep}
+        coords: dict[str, Any] = {"state": model.variables}
+        if self.ts is not None:
+            fields["x"], coords["time"] = Field("density", ("time", "state"), self.dtype), self.ts
+        if model.pulses or self.settings.extinct_below is not None:
+            fields["t_lost"] = by_state("time of loss")
+        fields["t_end"] = Field("time reached", (), self.dtype)
+        fields["status"] = Field.of_codes("how the run ended", Status.NOT_COMPUTED)
+        fields["solver"] = Field.of_codes("solver used", SolverKind.NONE)
+        attrs = provenance(
+            "sweep",
+            model,
+            x0,
+            t1=float(self.t1),
+            transient=float(self.transient),
+            **self.settings.attributes(),
+            until_settled=int(self.until_settled),
+            precision=self.dtype.name,
+        )
+        return Layout(fields, coords, attrs)
+
+
+def _overwrite(results: dict[str, Any], which: np.ndarray, again: dict[str, Any]) -> None:
+    for name, values in results.items():
+        values[which] = again[name]
+
+
+def _sweep_start(model: Model, x0: Any, over: Any) -> Any:
+    """The start, which may be left out where the design gives all of it."""
+    if is_traced((model, x0)):
+        raise InputError("sweep cannot run under jit, vmap or grad. Use jaxeco.solve there.")
+    if x0 is None and model.x0 is None:
+        placeholder = np.zeros(len(model.variables))
+        starts = [t for t in Ensemble.of(model, placeholder, over).targets if t.leaf is None]
+        if sum(int(np.prod(target.shape)) for target in starts) == placeholder.size:
+            return placeholder
+    return as_start(model, x0)
+
+
+def _as_precision(dtype: Any) -> np.dtype[Any]:
+    for precision in _DEFAULT_RTOL:
+        if dtype is not None and any(
+            dtype is t or dtype == t for t in (precision.name, precision.type)
+        ):
+            return precision
+    if dtype is float:
+        return np.dtype(np.float64)
+    raise InputError(f"dtype must be float64 or float32, not {dtype!r}.")
+
+
+def _checked_times(t1: Any, transient: Any, ts: Any) -> tuple[Any, Any, Any]:
+    end = as_finite(t1, "t1")
+    if end.shape != () or end <= 0:
+        raise InputError(f"t1 must be one time above 0, not {t1!r:.60}. Times to save go in ts.")
+    start = end / 2 if transient is None else as_finite(transient, "transient")
+    if start.shape != () or not 0 <= start < end:
+        raise InputError(
+            f"transient must be a time from 0 to below t1 = {end:g}, not {transient!r:.60}."
+        )
+    times = None if ts is None else as_times(ts)
+    if times is not None and (times[0] < 0 or times[-1] > end):
+        raise InputError(
+            f"ts runs from {times[0]:g} to {times[-1]:g}. It must lie between 0 and t1 = {end:g}."
+        )
+    return end, start, times
+
+
+def _as_kept(keep: Any) -> tuple[str, ...]:
+    names = [keep] if isinstance(keep, str) else list(SUMMARIES if keep is None else keep)
+    for name in names:
+        if name not in (*SUMMARIES, "status", "solver", "t_end", "t_lost", "x"):
+            raise unknown_name("variable", name, SUMMARIES, "keep")
+    return tuple(name for name in SUMMARIES if name in names)
+
+
+def _check_can_settle(model: Model, ts: Any) -> None:
+    periodic = all(
+        isinstance(times, Every) and times.first in (0.0, times.period)
+        for pulse in model.pulses
+        for times in pulse.times
+    )
+    if ts is not None:
+        raise InputError("until_settled stops runs before they reach ts. Leave out one of the two.")
+    if depends_on_time(model) or not periodic or len(model.pulses) > 1:
+        raise InputError(
+            "until_settled needs a model whose future is like its past: one that does not use "
+            "time, with at most one periodic pulse. Leave it out for this model."
+        )
+
+
+def _check_density_range(ensemble: Ensemble, dtype: np.dtype[Any]) -> None:
+    if dtype.itemsize == 8:
+        return
+    rows = ensemble.design.rows(spread(ensemble.design))
+    starts = [ensemble.x0, *(rows[t.key].ravel() for t in ensemble.targets if t.leaf is None)]
+    x = np.concatenate(starts)
+    if x.any() and not (1e-8 <= x.max() <= 1e12 and x[x > 0].min() > 1e-37):
+        raise InputError(
+            f"float32 cannot meet its tolerance with starts from {x[x > 0].min():g} to {x.max():g}. "
+            "Choose units that put the largest between 1e-8 and 1e12, or use float64."
+        )
+
+
+def _leaks(member: Member, t1: Array) -> dict[str, Array]:
+    return {"leaks": leaks(member.model, member.x0, 0 * t1, t1)}
+
+
+def _check_species(ensemble: Ensemble, t1: Any) -> None:
+    assert ensemble.model is not None
+    sample = Chunk(ensemble, spread(ensemble.design, most=64), jax.local_devices()[0])
+    leaking = sample.map(_leaks, t1, block=1)["leaks"]
+    if leaking.any():
+        first = leaking.any(axis=1).argmax()
+        rows = ensemble.design.rows(sample.index[first : first + 1])
+        values = ", ".join(f"{key} = {v[0]:g}" for key, v in rows.items() if v.ndim == 1)
+        refuse_leaks(ensemble.model, leaking[first], f" at {values}" if values else "")
+
+
+def _warn_of_failures(status: "xr.DataArray") -> None:
+    counts = np.zeros(len(Status), dtype=np.int64)
+    rows = max(1, (1 << 24) * status.shape[0] // status.size)
+    for start in range(0, status.shape[0], rows):  # a stored result may not fit in memory
+        counts += np.bincount(status[start : start + rows].values.ravel(), minlength=counts.size)
+    causes = [f"{counts[s]:,} {s.name} ({s.explanation})" for s in Status if s and counts[s]]
+    if causes:
+        warnings.warn(
+            f"{counts[1:].sum():,} of {status.size:,} members stopped early and have NaN results: "
+            f"{'; '.join(causes)}. See the result's status and t_end.",
+            JaxecoWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,24 @@
+"""The choice of the Taylor method."""
+
+import equinox as eqx
+
+from .._errors import InputError
+
+
+class Taylor(eqx.Module):
+    """The Taylor series method, which is the default for small, smooth models.
+
+    It works from the model's own operations, so unlike a diffrax solver it serves only in
+    jaxeco's functions. The series of a step is its dense output, of the full order.
+
+    Args:
+        order: The degree of the series. By default it follows the tolerance: 8 at rtol=1e-6.
+    """
+
+    order: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.order is not None and self.order not in range(3, 21):
+            raise InputError(
+                f"Taylor's order must be a whole number from 3 to 20, not {self.order}."
+            )

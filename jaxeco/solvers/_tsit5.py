@@ -1,0 +1,81 @@
+"""Tsitouras's Runge-Kutta pair, without a loop over its stages."""
+
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import numpy as np
+from numpy.polynomial import polynomial
+
+from ._polynomial import PolynomialInterpolation, combination
+
+_TABLEAU = diffrax.Tsit5.tableau
+
+
+def _dense_weights() -> np.ndarray:
+    """Row k weights the stages for θ^k, from Tsitouras (2011), Comput. Math. Appl. 62: 770."""
+    factored = [
+        (
+            -1.0530884977290216,
+            [0, 1.3299890189751412],
+            [0.7139816917074209, -1.4364028541716351, 1],
+        ),
+        (0.1017, [0, 0], [1.2949852507374631, -2.1966568338249754, 1]),
+        (2.490627285651252793, [0, 0], [1.57803468208092486, -2.38535645472061657, 1]),
+        (-16.54810288924490272, [0, 0, 1.21712927295533244, 0.61620406037800089], [1]),
+        (47.37952196281928122, [0, 0, 1.203071208372362603, 0.658047292653547382], [1]),
+        (-34.87065786149660974, [0, 0, 1.2, 2 / 3], [1]),
+        (2.5, [0, 0, 1, 0.6], [1]),
+    ]
+    stages = [c * np.convolve(polynomial.polyfromroots(roots), rest) for c, roots, rest in factored]
+    return np.transpose(stages)
+
+
+_DENSE = _dense_weights()
+
+
+class Tsit5(diffrax.AbstractAdaptiveSolver):
+    """The method of ``diffrax.Tsit5``, of order 5, unrolled so that it vectorises.
+
+    It is the default for models that are large or not smooth. Its dense output is a quartic,
+    whose error falls as the fifth power of the step like that of the solution.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = PolynomialInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        return self.staged_step(terms, t0, t1, y0, args, solver_state, made_jump)[0]
+
+    def staged_step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, slope: Any, made_jump: Any
+    ) -> Any:
+        """`step`'s result, and the state and slope of the sixth stage, which reveal stiffness."""
+        if made_jump is not False:
+            fresh = terms.vf(t0, y0, args)
+            slope = jax.tree.map(lambda a, b: jax.numpy.where(made_jump, a, b), fresh, slope)
+        control = terms.contr(t0, t1)
+        slopes, states = [slope], [y0]
+
+        def increment(weights: Any) -> Any:
+            return terms.prod(combination(weights, slopes), control)
+
+        for weights, node in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
+            states.append(combination([1, 1], [y0, increment(weights)]))
+            time = t1 if node == 1 else t0 + float(node) * (t1 - t0)
+            slopes.append(terms.vf(time, states[-1], args))
+        dense = {"coefficients": (y0, *map(increment, _DENSE[1:]))}
+        error = increment(_TABLEAU.b_error)
+        result = states[-1], error, dense, slopes[-1], diffrax.RESULTS.successful
+        return result, (states[-2], slopes[-2])
