@@ -1,0 +1,187 @@
+"""The one reader of tables: CSV, TSV and xlsx become numbered rows of text."""
+
+import csv
+import os
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+
+from .._errors import InputError, JaxecoWarning
+from ._text import LARGEST_FILE, decode, numbered_lines, read_bytes
+from ._workbook import sheet_rows
+from ._writing import as_text_cell
+
+MOST_CELLS = 5_000_000
+
+# In order of preference: a file with semicolons may hold as many decimal commas.
+_DELIMITERS = ("\t", ";", ",", "|")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+
+
+class Row(NamedTuple):
+    """A row that is not empty."""
+
+    number: int
+    """As an editor or a spreadsheet shows it."""
+    cells: list[str]
+
+    def at(self, column: int) -> str:
+        """A cell, which is empty past the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[int]:
+        """The columns that hold something."""
+        return [column for column, cell in enumerate(self.cells) if cell]
+
+
+@dataclass
+class Table:
+    """The rows of a file, and what its reader has had to leave out."""
+
+    name: str
+    rows: list[Row]
+    comments: list[Row]
+    """The lines that start with #, without it."""
+    delimiter: str | None
+    """None for a workbook."""
+    notes: list[str] = field(default_factory=list)
+
+    def error(self, row: Row, column: int, label: str, problem: str) -> InputError:
+        """The error that names a cell by row and column."""
+        heading = f" ({label})" if label else ""
+        return InputError(
+            f"{self.name}, row {row.number}, column {column + 1}{heading}: "
+            f"{row.at(column)!r:.60} {problem}"
+        )
+
+    def leave_out(self, rows: list[Row], reason: str) -> None:
+        """Note rows that are no part of the result."""
+        if rows:
+            numbers = ", ".join(str(row.number) for row in rows[:8]) + ", ..." * (len(rows) > 8)
+            first = rows[0].cells[rows[0].filled[0]]
+            self.notes.append(f"Left out row {numbers} ({first!r:.40}): {reason}.")
+
+    def report(self) -> None:
+        """Give all notes in one warning."""
+        if self.notes:
+            warnings.warn(f"{self.name}: {' '.join(self.notes)}", JaxecoWarning, stacklevel=3)
+
+
+def key(name: object) -> str:
+    """A name as it is compared: without letter case, and with _ as a space."""
+    plain = unicodedata.normalize("NFKC", str(name)).casefold()
+    return " ".join(plain.replace("_", " ").split())
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    limit: int = LARGEST_FILE,
+) -> Table:
+    """The table in a file. Its format is told from its content, never from its name."""
+    data, name = read_bytes(path, limit), str(path)
+    if data.startswith(b"PK\x03\x04"):
+        return _collect(name, sheet_rows(data, name, sheet, limit), None)
+    if sheet is not None:
+        raise InputError(f"{name} is not an .xlsx workbook, so it has no sheet {sheet!r}.")
+    return parse_table(decode(data, name, encoding), name, delimiter)
+
+
+def parse_table(text: str, name: str, delimiter: str | None = None) -> Table:
+    """The table in delimited text."""
+    lines = numbered_lines(text)
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,; ]*', lines[0][1], re.IGNORECASE)):
+        delimiter, lines = delimiter or declared[1], lines[1:]
+    if delimiter is None:
+        delimiter = _delimiter([line for line in lines[:500] if line[1].strip()], name)
+    elif not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\n\r':
+        raise InputError(f"delimiter must be one character, such as ';', not {delimiter!r}.")
+    return _collect(name, _records(lines, delimiter, name), delimiter)
+
+
+def is_comment(start: str) -> bool:
+    """Whether a line that starts so is a comment, which a spreadsheet's #N/A is not."""
+    return start.startswith("#") and not _SPREADSHEET_ERROR.match(start)
+
+
+def _collect(
+    name: str, records: Iterator[tuple[int, list[str], bool | None]], delimiter: str | None
+) -> Table:
+    table, count = Table(name, [], [], delimiter), 0
+    for number, cells, comment in records:
+        count += len(cells)
+        if count > MOST_CELLS:
+            raise InputError(
+                f"{name} has more than {MOST_CELLS:,} cells, the limit. Save only the part that "
+                "you need, or build a DataFrame with pandas."
+            )
+        cells = [_unguarded(cell) for cell in cells]
+        if comment is None and cells and (comment := is_comment(cells[0])):
+            cells[0] = cells[0].lstrip("# ")
+        if any(cells):
+            (table.comments if comment else table.rows).append(Row(number, cells))
+    if not table.rows:
+        raise InputError(f"{name} is empty. Check that the table was saved.")
+    return table
+
+
+def _unguarded(cell: str) -> str:
+    """Undo `as_text_cell`."""
+    return cell[1:] if cell.startswith("'") and as_text_cell(cell[1:]) == cell else cell
+
+
+def _records(
+    lines: list[tuple[int, str]], delimiter: str, name: str
+) -> Iterator[tuple[int, list[str], bool]]:
+    """The number of each record's first line, its cells, and whether it is a comment."""
+    remaining = iter(lines)
+
+    def record(number: int, line: str) -> Iterator[str]:
+        # The csv module asks for another line only while a quotation is open.
+        yield line + "\n"
+        for _, following in remaining:
+            yield following + "\n"
+        raise InputError(f"{name}, row {number}: a quotation mark is never closed. Close it.")
+
+    for number, line in remaining:
+        if comment := is_comment(line.lstrip(" ")):
+            line = line.lstrip("# ").replace('"', "")
+        if delimiter == " ":
+            line = line.replace("\t", " ").strip()
+        if '"' not in line:
+            cells = line.split(None if delimiter == " " else delimiter)
+        else:
+            try:
+                reader = csv.reader(
+                    record(number, line), delimiter=delimiter, skipinitialspace=True
+                )
+                cells = next(reader)
+            except csv.Error as error:
+                raise InputError(f"{name}, row {number}: {error}. Check its quotes.") from None
+        yield number, [cell.strip().strip("\u200b\ufeff") for cell in cells], comment
+
+
+def _delimiter(lines: list[tuple[int, str]], name: str) -> str:
+    """The one that cuts most rows into the same number of cells, or else white space."""
+
+    def agreement(delimiter: str) -> int:
+        widths: Counter[int] = Counter()
+        try:
+            for _, cells, comment in islice(_records(lines, delimiter, name), 200):
+                widths[len(cells)] += not comment
+        except InputError:  # the sample may end inside a quotation
+            pass
+        single = widths.pop(1, 0)
+        return max(widths.values(), default=0) if 4 * widths.total() > single else 0
+
+    best = max(_DELIMITERS, key=agreement)
+    return best if agreement(best) else " "

@@ -1,0 +1,127 @@
+"""The bytes and the text of a user's file, whatever saved it."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import warnings
+import zlib
+from pathlib import Path
+
+from .._errors import InputError, JaxecoWarning, readable_bytes
+
+LARGEST_FILE = 50_000_000
+"""In bytes, after decompression."""
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+_ALIKE_IN_CODE_PAGES = frozenset("\xa0µ°±–—‘’“”")
+
+
+def too_large(name: str, limit: int) -> InputError:
+    """The error for a file past its size limit."""
+    return InputError(
+        f"{name} holds more than {readable_bytes(limit)} (after any decompression), the limit "
+        "for this kind of file. Save only the part that you need."
+    )
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int = LARGEST_FILE) -> bytes:
+    """A file's content, decompressed if it is gzipped, and never more than `limit` bytes."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {path!r:.60}.")
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {str(path)!r}: {reason}. Check the path.") from None
+    if data.startswith(b"\x1f\x8b") and len(data) <= limit:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file ({error}). Save it again.") from None
+    if len(data) > limit:
+        raise too_large(str(path), limit)
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """`data` as text with plain line ends. A code page that had to be guessed is reported."""
+    encoding = encoding or _unicode_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding: {encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(
+                f"{name} is not valid {encoding}: {error}. Give its encoding, as in "
+                "encoding='cp1252', or save it as UTF-8."
+            ) from None
+        text = _from_code_page(data, name)
+    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+        raise _not_text(name)
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def numbered_lines(text: str) -> list[tuple[int, str]]:
+    """Each line with its number, without the code fence of text copied from a page."""
+    lines = enumerate(text.split("\n"), 1)
+    return [(number, line) for number, line in lines if not line.startswith("```")]
+
+
+def _not_text(name: str) -> InputError:
+    return InputError(
+        f"{name} is not text in a known encoding. Save it as UTF-8 text (a table may also be "
+        ".xlsx, but not .xls or .ods), or give encoding=."
+    )
+
+
+def _unicode_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
+        if head[zeros::2].count(0) > len(head) / 4 > 8 * head[others::2].count(0):
+            return encoding
+    return None
+
+
+def _from_code_page(data: bytes, name: str) -> str:
+    if b"\x00" in data:
+        raise _not_text(name)
+    encoding = "cp1252"
+    # Western text has its accents singly, which is too little for a detector to go on.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", data[:200_000]))
+        best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+        if best is None:
+            raise _not_text(name)
+        encoding = best.encoding
+    try:
+        text = data.decode(encoding)
+    except UnicodeError:
+        raise _not_text(name) from None
+    for found in re.finditer(r"[^\x00-\x7f]", text):
+        if found[0] not in _ALIKE_IN_CODE_PAGES:
+            near = " ".join(text[max(0, found.start() - 10) : found.end() + 10].split())
+            warnings.warn(
+                f"{name} is not Unicode, and was read as {encoding}, which gives {near!r}. "
+                "If that is wrong, name the code page, as in encoding='cp1250'.",
+                JaxecoWarning,
+                stacklevel=5,
+            )
+            break
+    return text
