@@ -1,6 +1,81 @@
-"""The catalogue. Each function returns a `Model` with working defaults and a default start."""
+"""The catalogue. Each model comes with working defaults and a default start."""
 
+from ._chains import food_chain, freedman_waltman, omnivory
+from ._chemostat import hsu_hubbell_waltman, wolkowicz
+from ._competition import (
+    competition,
+    competition_dimensional,
+    goh,
+    limiting_factors,
+    may_leonard,
+    niche_overlap,
+    strobeck,
+)
+from ._cooperation import (
+    facultative_mutualism,
+    may_mutualism,
+    mutualists,
+    obligate_mutualism,
+    unlimited_mutualism,
+    vandermeer_boucher,
+)
 from ._lotka_volterra import lotka_volterra
-from ._web import chemostat_web
+from ._mixed import competitors_with_cooperator, gilpin_vance, hastings, two_prey_one_predator
+from ._predation import (
+    harrison,
+    kolmogorov_cycle,
+    leslie,
+    logistic_prey,
+    rosenzweig_macarthur,
+    volterra,
+)
+from ._random import random_communities
+from ._specialists import schreiber
+from ._web import (
+    ChemostatScaling,
+    chemostat_chain,
+    chemostat_chain_dimensional,
+    chemostat_web,
+    chemostat_web_dimensional,
+    scale_chemostat,
+)
 
-__all__ = ["chemostat_web", "lotka_volterra"]
+__all__ = [
+    "ChemostatScaling",
+    "chemostat_chain",
+    "chemostat_chain_dimensional",
+    "chemostat_web",
+    "chemostat_web_dimensional",
+    "competition",
+    "competition_dimensional",
+    "competitors_with_cooperator",
+    "facultative_mutualism",
+    "food_chain",
+    "freedman_waltman",
+    "gilpin_vance",
+    "goh",
+    "harrison",
+    "hastings",
+    "hsu_hubbell_waltman",
+    "kolmogorov_cycle",
+    "leslie",
+    "limiting_factors",
+    "logistic_prey",
+    "lotka_volterra",
+    "may_leonard",
+    "may_mutualism",
+    "mutualists",
+    "niche_overlap",
+    "obligate_mutualism",
+    "omnivory",
+    "random_communities",
+    "rosenzweig_macarthur",
+    "scale_chemostat",
+    "schreiber",
+    "strobeck",
+    "two_prey_one_predator",
+    "unlimited_mutualism",
+    "vandermeer_boucher",
+    "volterra",
+    "wolkowicz",
+]

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._config import is_traced
@@ -12,6 +13,9 @@ from .._errors import InputError
 from .._model import Model, model
 from .._model._values import as_finite
 from ..responses import BreakEvenForm
+
+Form = Callable[[Any, Any], Any]
+"""A rate as a function of a density and of the break-even level, at which it is 1."""
 
 
 def numbers(shape: tuple[int, ...] = (), /, **values: Any) -> dict[str, Any]:
@@ -84,6 +88,12 @@ def forms(shape: tuple[int, ...] = (), /, **given: Any) -> dict[str, Any]:
 
 
 def _check_call(name: str, function: Any, shape: tuple[int, ...], count: int, hint: str) -> None:
+    if shape and isinstance(function, list | tuple):
+        if len(function) != shape[0]:
+            raise InputError(f"{name} lists {len(function)} functions. Give one, or {shape[0]}.")
+        for i, part in enumerate(function):
+            _check_call(f"{name}[{i}]", part, (), count, hint)
+        return
     wanted = f"{name} must be a JAX function of {'densities' if shape else 'a density'} {hint}"
     arguments = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))] * count
     try:
@@ -99,6 +109,13 @@ def _check_call(name: str, function: Any, shape: tuple[int, ...], count: int, hi
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
+
+
+def apply(function: Any, *arrays: Any) -> Any:
+    """One function of whole arrays, or a list with a function for each element."""
+    if not isinstance(function, list | tuple):
+        return function(*arrays)
+    return jnp.stack([part(*(array[i] for array in arrays)) for i, part in enumerate(function)])
 
 
 def numbered(prefix: str, count: int) -> list[str]:

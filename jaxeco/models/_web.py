@@ -1,20 +1,29 @@
 """Butler and Wolkowicz's chemostat food web and chain, scaled and dimensional."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import numpy as np
 from jax import Array
 
+from .._config import is_traced
+from .._errors import InputError
 from .._model import Model
-from ..responses import Linear, MichaelisMenten
-from ._parts import assemble, forms, positives
+from .._model._values import as_floats
+from ..responses import Linear, MichaelisMenten, break_even
+from ..responses._families import Response
+from ._parts import Form, assemble, forms, functions, positives
 
-Form = Callable[[Any, Any], Any]
+P1 = Linear.break_even_form()
+P2 = MichaelisMenten.break_even_form(maximum=3.0)
+Q = MichaelisMenten.break_even_form(half_saturation=(13**0.5 - 2) / 6)
 
-_K = (13**0.5 - 2) / 6
-_P1 = Linear.break_even_form()
-_P2 = MichaelisMenten.break_even_form(maximum=3.0)
-_Q = MichaelisMenten.break_even_form(half_saturation=_K)
+# Example 9.1 again, for S0 = 10, D = 0.5, eta = (0.5, 0.4) and z = 0.2.
+_UPTAKE1 = Linear(0.2)
+_UPTAKE2 = MichaelisMenten(1.5, 13.4)
+_PREDATION = MichaelisMenten(0.5 + (13**0.5 - 2) / 1.44, (13**0.5 - 2) / 1.2)
+
+_WEB, _CHAIN = ("S", "x1", "x2", "y"), ("S", "x1", "y")
 
 
 def _web(
@@ -35,9 +44,9 @@ def chemostat_web(
     delta: Any = 0.12,
     lambda1: Any = 0.25,
     lambda2: Any = 0.67,
-    p1: Form = _P1,
-    p2: Form = _P2,
-    q: Form = _Q,
+    p1: Form = P1,
+    p2: Form = P2,
+    q: Form = Q,
 ) -> Model:
     """Two competitors for a nutrient in a chemostat, and a predator of the better one; scaled.
 
@@ -58,5 +67,160 @@ def chemostat_web(
             ``f(b, b) = 1``.
     """
     params = positives(delta=delta, lambda1=lambda1, lambda2=lambda2) | forms(p1=p1, p2=p2, q=q)
-    variables = ("S", "x1", "x2", "y")
-    return assemble("chemostat_web", _web, variables, (0.4, 0.3, 0.2, 0.1), params, ["S"])
+    return assemble("chemostat_web", _web, _WEB, (0.4, 0.3, 0.2, 0.1), params, ["S"])
+
+
+def _chain(
+    t: Array, x: Array, *, delta: Array, lambda1: Array, p1: Form, q: Form
+) -> tuple[Array, ...]:
+    S, x1, y = x
+    growth, predation = p1(S, lambda1), q(x1, delta)
+    return 1 - S - x1 * growth, x1 * (growth - 1) - y * predation, y * (predation - 1)
+
+
+def chemostat_chain(*, delta: Any = 0.12, lambda1: Any = 0.25, p1: Form = P1, q: Form = Q) -> Model:
+    """A nutrient, its consumer and a predator in a chemostat; scaled.
+
+    This is `chemostat_web` without x2: equation 7.1 of Butler and Wolkowicz (1986).
+    """
+    params = positives(delta=delta, lambda1=lambda1) | forms(p1=p1, q=q)
+    return assemble("chemostat_chain", _chain, _CHAIN, (0.4, 0.3, 0.1), params, ["S"])
+
+
+def _dimensional_web(
+    t: Array,
+    x: Array,
+    *,
+    S0: Array,
+    D: Array,
+    eta1: Array,
+    eta2: Array,
+    z: Array,
+    p1: Response,
+    p2: Response,
+    q: Response,
+) -> tuple[Array, ...]:
+    S, x1, x2, y = x
+    growth1, growth2, predation = p1(S), p2(S), q(x1)
+    return (
+        (S0 - S) * D - x1 * growth1 / eta1 - x2 * growth2 / eta2,
+        x1 * (growth1 - D) - y * predation / z,
+        x2 * (growth2 - D),
+        y * (predation - D),
+    )
+
+
+def chemostat_web_dimensional(
+    *,
+    S0: Any = 10.0,
+    D: Any = 0.5,
+    eta1: Any = 0.5,
+    eta2: Any = 0.4,
+    z: Any = 0.2,
+    p1: Response = _UPTAKE1,
+    p2: Response = _UPTAKE2,
+    q: Response = _PREDATION,
+) -> Model:
+    """The chemostat web in the units of an experiment.
+
+    ::
+
+        S'  = (S0 - S) D - x1 p1(S)/η1 - x2 p2(S)/η2
+        x1' = x1 (p1(S) - D) - y q(x1)/z
+        x2' = x2 (p2(S) - D)
+        y'  = y (q(x1) - D)
+
+    This is equation 2.1 of Butler and Wolkowicz (1986). `scale_chemostat` maps it to
+    `chemostat_web`, and maps its defaults to Example 9.1.
+
+    Args:
+        S0, D: The nutrient's concentration in the feed, and the dilution rate.
+        eta1, eta2, z: The yields of x1 and x2 on the nutrient, and of y on x1.
+        p1, p2, q: Growth rates as functions of food, such as those of `jaxeco.responses`.
+    """
+    params = positives(S0=S0, D=D, eta1=eta1, eta2=eta2, z=z) | functions(p1=p1, p2=p2, q=q)
+    start = (4.0, 1.5, 0.8, 0.1)
+    return assemble("chemostat_web_dimensional", _dimensional_web, _WEB, start, params, ["S"])
+
+
+def _dimensional_chain(
+    t: Array, x: Array, *, S0: Array, D: Array, eta1: Array, z: Array, p1: Response, q: Response
+) -> tuple[Array, ...]:
+    S, x1, y = x
+    growth, predation = p1(S), q(x1)
+    return (
+        (S0 - S) * D - x1 * growth / eta1,
+        x1 * (growth - D) - y * predation / z,
+        y * (predation - D),
+    )
+
+
+def chemostat_chain_dimensional(
+    *,
+    S0: Any = 10.0,
+    D: Any = 0.5,
+    eta1: Any = 0.5,
+    z: Any = 0.2,
+    p1: Response = _UPTAKE1,
+    q: Response = _PREDATION,
+) -> Model:
+    """The chemostat chain in the units of an experiment.
+
+    This is `chemostat_web_dimensional` without x2 (Butler and Wolkowicz 1986).
+    """
+    params = positives(S0=S0, D=D, eta1=eta1, z=z) | functions(p1=p1, q=q)
+    start = (4.0, 1.5, 0.1)
+    return assemble("chemostat_chain_dimensional", _dimensional_chain, _CHAIN, start, params, ["S"])
+
+
+class _Rescaled(eqx.Module):
+    """The break-even form of any response, with densities measured in `unit`."""
+
+    response: Response
+    unit: Any
+
+    def __call__(self, u: Any, b: Any) -> Any:
+        return self.response(self.unit * u) / self.response(self.unit * b)
+
+
+class ChemostatScaling(NamedTuple):
+    """A scaled chemostat, and the units that turn its results back into dimensional ones."""
+
+    model: Model
+    density_units: Any
+    """Multiply the scaled variables by these."""
+    time_unit: Any
+    """Multiply scaled times by this, which is 1/D."""
+
+
+def scale_chemostat(model: Model) -> ChemostatScaling:
+    """The scaled form of a dimensional chemostat web or chain, with any responses.
+
+    Time is measured in 1/D, responses in D, and (S, x1, x2, y) in S0 (1, η1, η2, η1 z). The scaled
+    model has its own default start: divide a dimensional start by `density_units`.
+    """
+    function = getattr(model, "function", None)
+    if function not in (_dimensional_web, _dimensional_chain) or model.pulses:
+        raise InputError(
+            "scale_chemostat takes a model from chemostat_web_dimensional or "
+            "chemostat_chain_dimensional, without pulses."
+        )
+    given = model.params
+    S0, D = positives(S0=given["S0"], D=given["D"]).values()
+    units = {"S": S0, "x1": S0 * given["eta1"], "y": S0 * given["eta1"] * given["z"]}
+    feeding = [("p1", "lambda1", "S"), ("q", "delta", "x1")]
+    if function is _dimensional_web:
+        units["x2"] = S0 * given["eta2"]
+        feeding.append(("p2", "lambda2", "S"))
+    scaled: dict[str, Any] = {}
+    for response, level, food in feeding:
+        density = as_floats(break_even(given[response], D), level)
+        if not is_traced(density) and not 0 < density < np.inf:
+            raise InputError(
+                f"{response} never equals D = {D:g}, so there is no break-even level {level} to "
+                "scale by. Lower D, or keep to the dimensional model."
+            )
+        scaled[response] = _Rescaled(given[response], units[food])
+        scaled[level] = density / units[food]
+    made = chemostat_web(**scaled) if function is _dimensional_web else chemostat_chain(**scaled)
+    return ChemostatScaling(made, as_floats([units[v] for v in model.variables], "units"), 1 / D)

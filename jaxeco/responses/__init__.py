@@ -4,6 +4,7 @@ A response is called as ``response(u)``. It is a pytree of its parameters, so a 
 as ``uptake`` can be swept over ``"uptake.maximum"``.
 """
 
+from ._break_even import break_even
 from ._families import (
     BreakEvenForm,
     Haldane,
@@ -11,6 +12,7 @@ from ._families import (
     HollingII,
     HollingIII,
     Linear,
+    Logistic,
     MichaelisMenten,
     MultipleSaturation,
 )
@@ -22,6 +24,8 @@ __all__ = [
     "HollingII",
     "HollingIII",
     "Linear",
+    "Logistic",
     "MichaelisMenten",
     "MultipleSaturation",
+    "break_even",
 ]

@@ -17,7 +17,8 @@ Response = Callable[[Any], Any]
 """A rate as a function of a density, element by element."""
 
 
-def _checked(value: Any, what: str, *, zero: bool = False) -> Any:
+def checked(value: Any, what: str, *, zero: bool = False) -> Any:
+    """`value` as floats above 0, or at least 0 if `zero` is allowed."""
     array = as_finite(value, what)
     if not is_traced(array) and np.any(array < 0 if zero else array <= 0):
         raise InputError(
@@ -39,7 +40,7 @@ class BreakEvenForm:
 
     def at(self, break_even: Any) -> Response:
         """The response that equals 1 at the density `break_even`."""
-        return self._member(_checked(break_even, "A break-even level"), **self._fixed)
+        return self._member(checked(break_even, "A break-even level"), **self._fixed)
 
     def __call__(self, u: Any, break_even: Any) -> Any:
         return self.at(break_even)(u)
@@ -76,7 +77,7 @@ class _Family(eqx.Module):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             what = f"{type(self).__name__}: {field.name}"
-            value = _checked(getattr(self, field.name), what, zero=field.name == "handling")
+            value = checked(getattr(self, field.name), what, zero=field.name == "handling")
             setattr(self, field.name, value)
 
     def __repr__(self) -> str:
@@ -215,7 +216,7 @@ class HollingIII(_Family):
 
 
 def _quick_enough(handling: Any) -> Any:
-    handling = _checked(handling, "handling", zero=True)
+    handling = checked(handling, "handling", zero=True)
     if not is_traced(handling) and np.any(handling >= 1):
         raise InputError(
             "A break-even form needs handling < 1, since its rates are in units of the loss rate "
@@ -246,3 +247,13 @@ class Haldane(_Family):
     @staticmethod
     def _through(b: Any, half_saturation: Any, inhibition: Any) -> "Haldane":
         return Haldane(half_saturation / b + 1 + b / inhibition, half_saturation, inhibition)
+
+
+class Logistic(_Family):
+    """``rate * (1 - u / capacity)``: the per-capita growth of a resource that limits itself."""
+
+    rate: Any = 1.0
+    capacity: Any = 1.0
+
+    def __call__(self, u: Any) -> Any:
+        return self.rate * (1 - u / self.capacity)

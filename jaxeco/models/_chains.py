@@ -1,0 +1,136 @@
+"""Food chains, with level 1 at the bottom. Equation numbers are those of Hallam (1994)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._model import Model
+from ..responses import Logistic, MichaelisMenten
+from ..responses._families import Response
+from ._lotka_volterra import by_rows
+from ._parts import assemble, functions, length, magnitudes, numbered, uneven_start
+
+_THREE = numbered("x", 3)
+_GROWTH, _SATURATING = Logistic(1.0, 1.0), MichaelisMenten(1.0, 1.0)
+
+
+def _food_chain(
+    t: Array, x: Array, *, growth: Array, crowding: Array, death: Array, attack: Array, gain: Array
+) -> Array:
+    income = jnp.concatenate([(growth - crowding * x[0])[None], gain * x[:-1] - death])
+    return x * (income - jnp.concatenate([attack * x[1:], jnp.zeros(1, x.dtype)]))
+
+
+def food_chain(
+    *,
+    growth: Any = 2.0,
+    crowding: Any = 0.5,
+    death: Any = (0.3, 0.2, 0.1),
+    attack: Any = (1.0, 0.8, 0.6),
+    gain: Any = (0.5, 0.4, 0.3),
+) -> Model:
+    """A Lotka-Volterra food chain of any length.
+
+    ::
+
+        x1' = x1 (growth - crowding x1 - attack[0] x2)
+        xj' = xj (gain[j-2] x(j-1) - death[j-2] - attack[j-1] x(j+1)),   with nobody above the top
+
+    Source: Hallam (1994), 5.1.
+
+    Args:
+        death: The death rate of each consumer, from level 2 up. It sets the chain's length.
+        attack, gain: For each consumer, its effect on the level below, and that level's on it.
+    """
+    links = length("death", death)
+    params = magnitudes(growth=growth, crowding=crowding)
+    params |= magnitudes((links,), death=death, attack=attack, gain=gain)
+    return assemble(
+        "food_chain", _food_chain, numbered("x", links + 1), uneven_start(links + 1), params
+    )
+
+
+def _omnivory(t: Array, x: Array, **a: Array) -> Array:
+    return by_rows(
+        x,
+        (a["growth"], -a["crowding"], -a["attack12"], -a["attack13"]),
+        (-a["death2"], a["gain21"], 0, -a["attack23"]),
+        (-a["death3"], a["gain31"], a["gain32"], 0),
+    )
+
+
+def omnivory(
+    *,
+    growth: Any = 0.7,
+    crowding: Any = 0.5,
+    attack12: Any = 1.0,
+    attack13: Any = 0.2,
+    death2: Any = 0.3,
+    gain21: Any = 0.5,
+    attack23: Any = 0.8,
+    death3: Any = 0.2,
+    gain31: Any = 0.1,
+    gain32: Any = 0.4,
+) -> Model:
+    """Three levels whose top predator also eats the bottom one: intraguild predation.
+
+    ::
+
+        x1' = x1 (growth - crowding x1 - attack12 x2 - attack13 x3)
+        x2' = x2 (gain21 x1 - death2 - attack23 x3)
+        x3' = x3 (gain31 x1 + gain32 x2 - death3)
+
+    For more levels, use `lotka_volterra`. Source: Gard's model in Hallam (1994), Theorem 6.1.
+    """
+    params = magnitudes(growth=growth, crowding=crowding, death2=death2, death3=death3)
+    params |= magnitudes(attack12=attack12, attack13=attack13, attack23=attack23)
+    params |= magnitudes(gain21=gain21, gain31=gain31, gain32=gain32)
+    return assemble("omnivory", _omnivory, _THREE, (0.5, 0.3, 0.2), params)
+
+
+def _freedman_waltman(
+    t: Array,
+    x: Array,
+    *,
+    growth: Response,
+    p: Response,
+    q: Response,
+    death2: Array,
+    death3: Array,
+    efficiency2: Array,
+    efficiency3: Array,
+) -> tuple[Array, ...]:
+    x1, x2, x3 = x
+    grazing, predation = p(x1), q(x2)
+    return (
+        x1 * growth(x1) - x2 * grazing,
+        x2 * (efficiency2 * grazing - death2) - x3 * predation,
+        x3 * (efficiency3 * predation - death3),
+    )
+
+
+def freedman_waltman(
+    *,
+    growth: Response = _GROWTH,
+    p: Response = _SATURATING,
+    q: Response = _SATURATING,
+    death2: Any = 0.25,
+    death3: Any = 0.1,
+    efficiency2: Any = 1.0,
+    efficiency3: Any = 0.5,
+) -> Model:
+    """Freedman and Waltman's three-level chain, with any growth and responses.
+
+    ::
+
+        x1' = x1 growth(x1) - x2 p(x1)
+        x2' = x2 (efficiency2 p(x1) - death2) - x3 q(x2)
+        x3' = x3 (efficiency3 q(x2) - death3)
+
+    x3 persists if it invades the attractor of the others, which `jaxeco.invasion_rates` tells.
+    Source: Hallam (1994), 7.1, whose r, s, c, d are the death rates and the efficiencies.
+    """
+    params = functions(growth=growth, p=p, q=q) | magnitudes(death2=death2, death3=death3)
+    params |= magnitudes(efficiency2=efficiency2, efficiency3=efficiency3)
+    return assemble("freedman_waltman", _freedman_waltman, _THREE, (0.5, 0.3, 0.2), params)

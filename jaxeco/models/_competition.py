@@ -1,0 +1,162 @@
+"""Competitors that interact directly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from .._model import Model
+from .._model._values import as_finite
+from ._lotka_volterra import by_rows, field, general
+from ._parts import assemble, length, magnitudes, numbered, numbers, positives, uneven_start
+
+_THREE = numbered("x", 3)
+
+
+def _competition(t: Array, x: Array, *, a12: Array, a21: Array, rho: Array) -> Array:
+    return by_rows(x, (1, -1, -a12), (rho, -rho * a21, -rho))
+
+
+def competition(*, a12: Any = 0.5, a21: Any = 0.8, rho: Any = 1.5) -> Model:
+    """Two Lotka-Volterra competitors; scaled.
+
+    ::
+
+        u1' = u1 (1 - u1 - a12 u2)
+        u2' = rho u2 (1 - u2 - a21 u1)
+
+    Source: Murray, Mathematical Biology, section 3.5.
+    """
+    params = magnitudes(a12=a12, a21=a21, rho=rho)
+    return assemble("competition", _competition, ("u1", "u2"), (0.2, 0.1), params)
+
+
+def _dimensional(t: Array, x: Array, *, r: Array, K: Array, b12: Array, b21: Array) -> Array:
+    return x * r * (1 - (x + jnp.stack([b12 * x[1], b21 * x[0]])) / K)
+
+
+def competition_dimensional(
+    *, r: Any = (0.4, 0.6), K: Any = (100.0, 200.0), b12: Any = 0.25, b21: Any = 1.6
+) -> Model:
+    """Two Lotka-Volterra competitors with growth rates and carrying capacities.
+
+    ::
+
+        Ni' = r_i Ni (1 - (Ni + b_ij Nj)/K_i)
+
+    It is `competition` with u_i = Ni/K_i, time r_1 t, rho = r_2/r_1 and a_ij = b_ij K_j/K_i.
+    Source: Murray, Mathematical Biology, section 3.5.
+    """
+    params = magnitudes((2,), r=r) | positives((2,), K=K) | magnitudes(b12=b12, b21=b21)
+    return assemble("competition_dimensional", _dimensional, ("N1", "N2"), (20.0, 20.0), params)
+
+
+def _may_leonard(t: Array, x: Array, *, alpha: Array, beta: Array) -> Array:
+    return by_rows(x, (1, -1, -alpha, -beta), (1, -beta, -1, -alpha), (1, -alpha, -beta, -1))
+
+
+def may_leonard(*, alpha: Any = 0.8, beta: Any = 1.3) -> Model:
+    """Three competitors that beat one another in a ring, like rock, paper and scissors.
+
+    ::
+
+        xi' = xi (1 - xi - alpha x(i+1) - beta x(i+2)),   indices cyclic
+
+    With alpha < 1 < beta they coexist if alpha + beta < 2, and otherwise approach a heteroclinic
+    cycle. Source: May and Leonard (1975); case A.1 of Hallam (1994).
+    """
+    return assemble(
+        "may_leonard", _may_leonard, _THREE, (0.5, 0.3, 0.2), magnitudes(alpha=alpha, beta=beta)
+    )
+
+
+def goh() -> Model:
+    """Goh's three competitors, whose stable equilibrium (1, 1, 1) does not attract every start.
+
+    It is `lotka_volterra`, with parameters `r` and `A`. The default start tends to (0, 7.5, 0).
+    Source: Goh (1977), as given by Hallam (1994).
+    """
+    A = -np.array([[0.8, 0.5, 0.7], [1.0, 0.2, 0.3], [0.2, 1.0, 0.9]])
+    return general("goh", (2.0, 1.5, 2.1), A, x0=(0.5, 2.0, 1.0))
+
+
+def _strobeck(t: Array, x: Array, *, r: Array, A: Array, speed: Array) -> Array:
+    scale = 1 + (speed - 1) * jnp.array([1.0, 0.0, 1.0])
+    return field(t, x, r=scale * r, A=scale[:, None] * A)
+
+
+def strobeck(*, speed: Any = 1.0) -> Model:
+    """Strobeck's three competitors, whose stability depends on more than their community matrix.
+
+    It is `lotka_volterra` with the rates of x1 and x3 multiplied by `speed`. The equilibrium
+    (3, 6, 1) is stable at speed 1, and surrounded by a cycle at 3.
+    Source: Strobeck (1973), as given by Hallam (1994), with r1 corrected to 19/3.
+    """
+    A = -np.array([[1 / 3, 2 / 3, 4 / 3], [1 / 18, 1 / 6, 1 / 3], [1 / 3, 1 / 3, 1]])
+    params = {"r": (19 / 3, 3 / 2, 4.0), "A": A} | magnitudes(speed=speed)
+    return assemble("strobeck", _strobeck, _THREE, (2.0, 5.0, 2.0), params)
+
+
+def _limiting_factors(t: Array, x: Array, *, r: Array, sensitivity: Array, impact: Array) -> Array:
+    return x * (r - sensitivity @ (impact @ x))
+
+
+def limiting_factors(
+    *,
+    r: Any = (0.56, 0.64, 0.6),
+    sensitivity: Any = ((1.0, 0.0), (0.0, 1.0), (0.5, 0.5)),
+    impact: Any = ((1.0, 0.2, 0.6), (0.2, 1.0, 0.6)),
+) -> Model:
+    """Levin's species that interact only through limiting factors, as many of each as you like.
+
+    ::
+
+        x' = x (r - sensitivity @ z),   z = impact @ x
+
+    No more species than factors coexist stably. Source: Hallam (1994), Theorem 3.4.
+
+    Args:
+        sensitivity: Species × factors: how much each factor lowers each growth rate.
+        impact: Factors × species: how much each species raises each factor.
+    """
+    shape = as_finite(sensitivity, "sensitivity").shape
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(
+            f"sensitivity must be a matrix of species by factors, but has shape {shape}."
+        )
+    params = numbers(shape[:1], r=r) | numbers(shape, sensitivity=sensitivity)
+    params |= numbers(shape[::-1], impact=impact)
+    names, start = numbered("x", shape[0]), uneven_start(shape[0])
+    return assemble("limiting_factors", _limiting_factors, names, start, params)
+
+
+def normal_overlap(means: Array, widths: Array) -> Array:
+    """∫ p_i p_j / ∫ p_i² for normal densities p."""
+    variance = widths[:, None] ** 2 + widths[None, :] ** 2
+    distance = means[:, None] - means[None, :]
+    return widths[:, None] * jnp.sqrt(2 / variance) * jnp.exp(-(distance**2) / (2 * variance))
+
+
+def _niche_overlap(t: Array, x: Array, *, means: Array, widths: Array, r: Array, K: Array) -> Array:
+    return field(t, x, r=r, A=-(r / K)[:, None] * normal_overlap(means, widths))
+
+
+def niche_overlap(
+    *, means: Any = (0.0, 1.0, 2.0), widths: Any = (1.0, 0.5, 1.0), r: Any = 1.0, K: Any = 1.0
+) -> Model:
+    """Any number of competitors along a resource axis, each using it by a normal curve.
+
+    ::
+
+        xi' = r_i xi (1 - Σ_j c_ij xj / K_i),   c_ij = ∫ p_i p_j / ∫ p_i²
+
+    `means` and `widths` are the centres and standard deviations of the densities p.
+    Source: Hallam (1994), 5.5.
+    """
+    count = length("means", means)
+    params = numbers((count,), means=means) | positives((count,), widths=widths, r=r, K=K)
+    return assemble(
+        "niche_overlap", _niche_overlap, numbered("x", count), uneven_start(count), params
+    )

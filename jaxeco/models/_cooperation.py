@@ -1,0 +1,129 @@
+"""Mutualists. A parameter with two elements has one for each partner."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._config import is_traced
+from .._errors import InputError
+from .._model import Model
+from ._lotka_volterra import by_rows, general
+from ._parts import assemble, magnitudes, positives
+
+_PAIR = ("x1", "x2")
+
+
+def _unlimited(t: Array, x: Array, *, r: Array, benefit: Array) -> Array:
+    return x * (r + benefit * x[::-1])
+
+
+def unlimited_mutualism(*, r: Any = 0.1, benefit: Any = 0.01) -> Model:
+    """Two mutualists that nothing limits: both become infinite in a finite time.
+
+    ::
+
+        xi' = xi (r_i + benefit_i xj)
+
+    The defaults blow up at t = 10 ln 101 = 46.15. Source: Murray, Mathematical Biology, 3.38.
+    """
+    params = magnitudes((2,), r=r, benefit=benefit)
+    return assemble("unlimited_mutualism", _unlimited, _PAIR, (0.1, 0.1), params)
+
+
+def _facultative(t: Array, x: Array, *, a12: Array, a21: Array, rho: Array) -> Array:
+    return by_rows(x, (1, -1, a12), (rho, rho * a21, -rho))
+
+
+def facultative_mutualism(*, a12: Any = 0.5, a21: Any = 0.8, rho: Any = 1.5) -> Model:
+    """Two logistic species that help each other; scaled. They are bounded if a12 a21 < 1.
+
+    ::
+
+        u1' = u1 (1 - u1 + a12 u2)
+        u2' = rho u2 (1 - u2 + a21 u1)
+
+    Source: Murray, Mathematical Biology, section 3.6.
+    """
+    params = magnitudes(a12=a12, a21=a21, rho=rho)
+    return assemble("facultative_mutualism", _facultative, ("u1", "u2"), (0.2, 0.1), params)
+
+
+def _obligate(t: Array, x: Array, *, death: Array, benefit: Array) -> Array:
+    return _unlimited(t, x, r=-death, benefit=benefit)
+
+
+def obligate_mutualism(*, death: Any = 1.0, benefit: Any = 1.0) -> Model:
+    """Two species that die without each other: extinction or blow-up, by the start.
+
+    ::
+
+        xi' = xi (benefit_i xj - death_i)
+
+    Both die from the default start. Source: Hallam (1994), 4.1.
+    """
+    params = magnitudes((2,), death=death, benefit=benefit)
+    return assemble("obligate_mutualism", _obligate, _PAIR, (3.0, 0.1), params)
+
+
+def _vandermeer_boucher(
+    t: Array, x: Array, *, death: Array, benefit: Array, saturation: Array
+) -> Array:
+    damping = 1 + saturation * x
+    return _obligate(t, x, death=death, benefit=benefit / (damping[0] * damping[1]))
+
+
+def vandermeer_boucher(*, death: Any = 1.0, benefit: Any = 4.5, saturation: Any = 1.0) -> Model:
+    """Obligate mutualists whose benefit falls with both densities: a threshold, then coexistence.
+
+    ::
+
+        xi' = xi (benefit_i xj / ((1 + saturation_1 x1) (1 + saturation_2 x2)) - death_i)
+
+    An instance of Vandermeer and Boucher's idea, for which Hallam (1994) prints no equations.
+    """
+    params = magnitudes((2,), death=death, benefit=benefit, saturation=saturation)
+    return assemble("vandermeer_boucher", _vandermeer_boucher, _PAIR, (1.0, 0.6), params)
+
+
+def _may(
+    t: Array, x: Array, *, r: Array, crowding: Array, capacity: Array, benefit: Array
+) -> Array:
+    return x * (r - crowding * x / (capacity + benefit * x[::-1]))
+
+
+def may_mutualism(
+    *, r: Any = 1.0, crowding: Any = 1.0, capacity: Any = (1.0, 2.0), benefit: Any = (0.5, 0.8)
+) -> Model:
+    """May's mutualists, each of which raises the other's carrying capacity.
+
+    ::
+
+        xi' = xi (r_i - crowding_i xi / (capacity_i + benefit_i xj))
+
+    Source: Hallam (1994), section 4, whose C, B, α are crowding, capacity, benefit.
+    """
+    params = magnitudes((2,), r=r, crowding=crowding, benefit=benefit) | positives(
+        (2,), capacity=capacity
+    )
+    return assemble("may_mutualism", _may, _PAIR, (0.5, 0.3), params)
+
+
+def mutualists(
+    r: Any = 1.0,
+    A: Any = ((-1.0, 0.3, 0.2), (0.4, -1.0, 0.1), (0.2, 0.5, -1.0)),
+    names: Sequence[str] | None = None,
+) -> Model:
+    """Any number of Lotka-Volterra species, none of which harms another.
+
+    It is `lotka_volterra` with no negative entry off the diagonal of `A`.
+    Source: Hallam (1994), Theorems 4.1 and 4.2.
+    """
+    made = general("mutualists", r, A, names)
+    matrix = made.params["A"]
+    if not is_traced(matrix) and np.any(matrix - np.diag(np.diag(matrix)) < 0):
+        raise InputError(
+            "A has a negative entry off its diagonal. For mixed signs, use lotka_volterra."
+        )
+    return made

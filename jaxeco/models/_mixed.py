@@ -1,0 +1,97 @@
+"""Communities in which species play several roles."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._model import Model
+from ._lotka_volterra import by_rows, general
+from ._parts import assemble, magnitudes
+
+_TWO_PREY = ("prey1", "prey2", "predator")
+
+
+def _hastings(
+    t: Array, x: Array, *, d1: Array, d2: Array, d3: Array, d4: Array, d5: Array, d6: Array
+) -> tuple[Array, Array]:
+    x1, x2 = x
+    return x1 * (1 - d1 * x1 - d2 * x2 - d3 * x1 * x2), x2 * (1 - d4 * x2 - d5 * x1 + d6 * x1**2)
+
+
+def hastings(
+    *, d1: Any = 0.5, d2: Any = 0.5, d3: Any = 0.2, d4: Any = 1.0, d5: Any = 1.0, d6: Any = 1.0
+) -> Model:
+    """Hastings's pair, in which x1 harms x2 when it is rare and feeds it when it is common.
+
+    ::
+
+        x1' = x1 (1 - d1 x1 - d2 x2 - d3 x1 x2)
+        x2' = x2 (1 - d4 x2 - d5 x1 + d6 x1²)
+
+    d1 and d4 are self-limitation, d2 and d5 competition, d3 predation on x1 and d6 the gain from
+    it. Source: Hallam (1994), the example of Theorem 5.1.
+    """
+    params = magnitudes(d1=d1, d2=d2, d3=d3, d4=d4, d5=d5, d6=d6)
+    return assemble("hastings", _hastings, ("x1", "x2"), (0.5, 0.3), params)
+
+
+def _with_cooperator(
+    t: Array, x: Array, *, a12: Array, a21: Array, benefit: Array, reward: Array
+) -> Array:
+    return by_rows(x, (1, -1, -a12, benefit[0]), (1, -a21, -1, benefit[1]), (1, *reward, -1))
+
+
+def competitors_with_cooperator(
+    *, a12: Any = 0.5, a21: Any = 0.5, benefit: Any = (0.1, 0.1), reward: Any = (0.3, 0.1)
+) -> Model:
+    """Two competitors and a mutualist of both: helping one too much excludes the other.
+
+    ::
+
+        xi'         = xi (1 - xi - a_ij xj + benefit_i cooperator)
+        cooperator' = cooperator (1 - cooperator + reward_1 x1 + reward_2 x2)
+
+    An instance of a case for which Hallam (1994) prints no equations.
+    """
+    params = magnitudes(a12=a12, a21=a21) | magnitudes((2,), benefit=benefit, reward=reward)
+    names = ("x1", "x2", "cooperator")
+    return assemble("competitors_with_cooperator", _with_cooperator, names, (0.5, 0.3, 0.2), params)
+
+
+def _two_prey(
+    t: Array, x: Array, *, a12: Array, a21: Array, attack: Array, gain: Array, death: Array
+) -> Array:
+    return by_rows(x, (1, -1, -a12, -attack[0]), (1, -a21, -1, -attack[1]), (-death, *gain, 0))
+
+
+def two_prey_one_predator(
+    *,
+    a12: Any = 0.5,
+    a21: Any = 1.2,
+    attack: Any = (2.0, 0.5),
+    gain: Any = (1.0, 0.55),
+    death: Any = 0.5,
+) -> Model:
+    """Two competing prey and a shared predator, which by default lets the weaker one persist.
+
+    ::
+
+        prey_i'   = prey_i (1 - prey_i - a_ij prey_j - attack_i predator)
+        predator' = predator (gain_1 prey1 + gain_2 prey2 - death)
+
+    Prey i alone supports the predator if gain_i > death. Source: Hallam (1994).
+    """
+    params = magnitudes(a12=a12, a21=a21, death=death) | magnitudes((2,), attack=attack, gain=gain)
+    return assemble("two_prey_one_predator", _two_prey, _TWO_PREY, (0.5, 0.3, 0.2), params)
+
+
+def gilpin_vance() -> Model:
+    """Gilpin and Vance's two prey and a predator: spiral chaos.
+
+    It is `lotka_volterra`, with the customary values of `r` and `A`. They are borderline, since
+    prey1 invades prey2 at rate zero; ``A[0,1] = -0.000999`` is permanent and still chaotic.
+    Source: described by Hallam (1994), who omits the values.
+    """
+    A = -0.001 * np.array([[1.0, 1.0, 10.0], [1.5, 1.0, 1.0], [-5.0, -0.5, 0.0]])
+    return general("gilpin_vance", (1.0, 1.0, -1.0), A + 0.0, _TWO_PREY, (100.0, 800.0, 5.0))

@@ -1,0 +1,215 @@
+"""A prey and its predator. Equation numbers are those of Hallam (1994)."""
+
+from typing import Any
+
+from jax import Array
+
+from .._model import Model
+from ..responses import HollingII, Linear, Logistic
+from ..responses._families import Response
+from ._lotka_volterra import by_rows
+from ._parts import assemble, functions, magnitudes, positives
+
+_PAIR = ("prey", "predator")
+_GROWTH = Logistic(1.0, 10.0)
+_IDENTITY, _RESPONSE, _GAIN, _LOSS = Linear(1.0), Linear(0.5), Linear(0.25), Linear(0.75)
+
+
+def _volterra(
+    t: Array, x: Array, *, growth: Array, attack: Array, death: Array, gain: Array, harvest: Array
+) -> Array:
+    return by_rows(x, (growth - harvest, 0, -attack), (-death - harvest, gain, 0))
+
+
+def volterra(
+    *, growth: Any = 1.0, attack: Any = 0.5, death: Any = 0.75, gain: Any = 0.25, harvest: Any = 0.0
+) -> Model:
+    """Volterra's predator and prey, with both harvested at one rate: closed orbits.
+
+    ::
+
+        prey'     = prey (growth - harvest - attack predator)
+        predator' = predator (gain prey - death - harvest)
+
+    Source: Hallam (1994), 2.1 and 2.2, whose a1, b1, a2, b2 are growth, attack, death, gain.
+    """
+    params = magnitudes(growth=growth, attack=attack, death=death, gain=gain, harvest=harvest)
+    return assemble("volterra", _volterra, _PAIR, (5.0, 2.0), params)
+
+
+def _logistic_prey(
+    t: Array, x: Array, *, growth: Array, crowding: Array, attack: Array, death: Array, gain: Array
+) -> Array:
+    return by_rows(x, (growth, -crowding, -attack), (-death, gain, 0))
+
+
+def logistic_prey(
+    *,
+    growth: Any = 1.0,
+    crowding: Any = 0.1,
+    attack: Any = 0.5,
+    death: Any = 0.75,
+    gain: Any = 0.25,
+) -> Model:
+    """Volterra's model with a prey that limits itself: damped oscillations.
+
+    ::
+
+        prey'     = prey (growth - crowding prey - attack predator)
+        predator' = predator (gain prey - death)
+
+    Source: Hallam (1994), section 2.
+    """
+    params = magnitudes(growth=growth, crowding=crowding, attack=attack, death=death, gain=gain)
+    return assemble("logistic_prey", _logistic_prey, _PAIR, (5.0, 2.0), params)
+
+
+def _harrison(
+    t: Array,
+    x: Array,
+    *,
+    growth: Response,
+    response: Response,
+    pressure: Response,
+    gain: Response,
+    breeding: Response,
+    loss: Response,
+) -> tuple[Array, Array]:
+    prey, predator = x
+    return (
+        prey * growth(prey) - response(prey) * pressure(predator),
+        gain(prey) * breeding(predator) - loss(predator),
+    )
+
+
+def harrison(
+    *,
+    growth: Response = _GROWTH,
+    response: Response = _RESPONSE,
+    pressure: Response = _IDENTITY,
+    gain: Response = _GAIN,
+    breeding: Response = _IDENTITY,
+    loss: Response = _LOSS,
+) -> Model:
+    """Harrison's general predator and prey, from six functions of one density each.
+
+    ::
+
+        prey'     = prey growth(prey) - response(prey) pressure(predator)
+        predator' = gain(prey) breeding(predator) - loss(predator)
+
+    `response`, `breeding` and `loss` must vanish at zero. The defaults give `logistic_prey`.
+
+    Source: Hallam (1994), 2.3, whose a, f, b, n, g, c are prey × growth, response, pressure, gain,
+    breeding and -loss.
+    """
+    params = functions(
+        growth=growth, response=response, pressure=pressure, gain=gain, breeding=breeding, loss=loss
+    )
+    return assemble("harrison", _harrison, _PAIR, (5.0, 2.0), params)
+
+
+def _leslie(
+    t: Array,
+    x: Array,
+    *,
+    growth: Array,
+    crowding: Array,
+    attack: Array,
+    predator_growth: Array,
+    need: Array,
+) -> tuple[Array, Array]:
+    prey, predator = x
+    return (
+        prey * (growth - crowding * prey - attack * predator),
+        predator * (predator_growth - need * predator / prey),
+    )
+
+
+def leslie(
+    *,
+    growth: Any = 1.0,
+    crowding: Any = 0.1,
+    attack: Any = 0.5,
+    predator_growth: Any = 0.4,
+    need: Any = 0.8,
+) -> Model:
+    """Leslie's predator, whose carrying capacity is proportional to its prey.
+
+    ::
+
+        prey'     = prey (growth - crowding prey - attack predator)
+        predator' = predator (predator_growth - need predator/prey)
+
+    It is undefined without prey. Source: Hallam (1994), section 2.
+    """
+    params = magnitudes(
+        growth=growth, crowding=crowding, attack=attack, predator_growth=predator_growth, need=need
+    )
+    return assemble("leslie", _leslie, _PAIR, (5.0, 2.0), params)
+
+
+def _rosenzweig_macarthur(
+    t: Array,
+    x: Array,
+    *,
+    r: Array,
+    K: Array,
+    attack: Array,
+    handling: Array,
+    efficiency: Array,
+    death: Array,
+) -> tuple[Array, Array]:
+    prey, predator = x
+    eaten = HollingII(attack, handling)(prey)
+    return prey * Logistic(r, K)(prey) - predator * eaten, predator * (efficiency * eaten - death)
+
+
+def rosenzweig_macarthur(
+    *,
+    r: Any = 1.0,
+    K: Any = 4.0,
+    attack: Any = 1.0,
+    handling: Any = 1.0,
+    efficiency: Any = 1.0,
+    death: Any = 0.5,
+) -> Model:
+    """A logistic prey and a predator that saturates: enrichment turns equilibrium into a cycle.
+
+    ::
+
+        prey'     = r prey (1 - prey/K) - predator g
+        predator' = predator (efficiency g - death)
+        g = attack prey / (1 + attack handling prey)
+
+    The cycle appears at K = 2 prey* + 1/(attack handling), which is 3 for the defaults.
+    Source: Rosenzweig and MacArthur (1963), in its customary form.
+    """
+    params = positives(r=r, K=K, attack=attack)
+    params |= magnitudes(handling=handling, efficiency=efficiency, death=death)
+    return assemble("rosenzweig_macarthur", _rosenzweig_macarthur, _PAIR, (2.0, 1.0), params)
+
+
+def _kolmogorov_cycle(
+    t: Array, x: Array, *, speed: Array, K: Array, interference: Array, death: Array
+) -> tuple[Array, Array]:
+    prey, predator = x
+    w = 1 + prey + interference * predator
+    return prey * speed * (1 - prey / K - predator / w), predator * (prey / w - death)
+
+
+def kolmogorov_cycle(
+    *, speed: Any = 1.0, K: Any = 10.0, interference: Any = 0.1, death: Any = 0.5
+) -> Model:
+    """A limit cycle that meets Kolmogorov's conditions, from predators that interfere.
+
+    ::
+
+        prey'     = speed prey (1 - prey/K - predator/w)
+        predator' = predator (prey/w - death),   w = 1 + prey + interference predator
+
+    `speed` is Waltman's α: it moves no equilibrium, and the cycle appears at 0.138149.
+    An instance of Theorems 2.2 and 2.3 of Hallam (1994).
+    """
+    params = positives(K=K) | magnitudes(speed=speed, interference=interference, death=death)
+    return assemble("kolmogorov_cycle", _kolmogorov_cycle, _PAIR, (2.0, 1.0), params)
