@@ -1,0 +1,183 @@
+"""Recognising x' = x(r + Ax) in any model's function, and solving it exactly.
+
+Recognition reads the operations that the function performs, never its values at sample points,
+so no nearly linear or piecewise model passes. An unusual way of writing a Lotka-Volterra model
+may fail to pass, and is then treated like any other.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from .._config import is_traced
+from .._model import Model, Target, floor_for
+from ._face import ACCEPTED, UNRESOLVED, FacePoint
+from ._linear import solve
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_REARRANGING = {
+    *("broadcast_in_dim", "copy", "copy_p", "reshape", "rev", "slice", "split", "squeeze"),
+    *("tile", "transpose", "unstack"),
+}
+_LINEAR = {"add", "add_any", "sub", "neg", "concatenate", "stack", "pad", "reduce_sum", "cumsum"}
+# Linear in the operands at these positions, if the others are constant.
+_INDEXING = {
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+    "scatter-add": (0, 2),
+    "scatter-sub": (0, 2),
+    "select_n": (1, 2),
+    "div": (0,),
+}
+
+
+class _Term(NamedTuple):
+    degree: float
+    """A bound on its degree as a polynomial in the densities. Infinite if it may not be one."""
+    value: float | None = None
+    """The value of every element, where that is known."""
+
+
+def _constant(array: Any) -> _Term:
+    if is_traced(array) or not np.size(array) or np.asarray(array).dtype.kind not in "fiub":
+        return _Term(0)
+    values = np.asarray(array)
+    return _Term(0, float(values.flat[0]) if (values == values.flat[0]).all() else None)
+
+
+def _result(equation: Any, terms: list[_Term]) -> _Term:
+    name, degrees = equation.primitive.name, [term.degree for term in terms]
+    exact_copy = name == "convert_element_type" and equation.params["new_dtype"] == np.float64
+    if name in _REARRANGING or exact_copy:
+        return terms[0]
+    if name in ("mul", "dot_general"):
+        return _Term(0, 0.0) if any(term.value == 0 for term in terms) else _Term(sum(degrees))
+    if not any(degrees):
+        return _Term(0)
+    if name in _LINEAR:
+        return _Term(max(degrees))
+    if name in _INDEXING and not any(d for i, d in enumerate(degrees) if i not in _INDEXING[name]):
+        return _Term(max(degrees))
+    powers = {"square": 2, "integer_pow": equation.params.get("y"), "pow": terms[-1].value}
+    if powers.get(name) in (1, 2):
+        return _Term(powers[name] * degrees[0])
+    return _Term(np.inf)
+
+
+def _terms(closed: Any, arguments: Sequence[_Term]) -> list[_Term]:
+    known = dict(zip(closed.jaxpr.invars, arguments, strict=True))
+    known.update(zip(closed.jaxpr.constvars, map(_constant, closed.consts), strict=True))
+
+    def read(atom: Any) -> _Term:
+        return _constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in closed.jaxpr.eqns:
+        inputs = [read(atom) for atom in equation.invars]
+        if equation.primitive.name in _CALLS:
+            outputs = _terms(equation.params[_CALLS[equation.primitive.name]], inputs)
+        else:
+            outputs = [_result(equation, inputs)] * len(equation.outvars)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in closed.jaxpr.outvars]
+
+
+def is_lotka_volterra(model: Model, varying: Iterable[Target] | None = None) -> bool:
+    """Whether every per-capita rate is affine in the densities and constant in time.
+
+    This traces the model and compiles nothing. It takes for granted that a species' dx/dt
+    vanishes with its density, which `check_species` checks.
+
+    Args:
+        varying: The parameters that will take other values, such as ``ensemble.targets``. The
+            rest count at their present values, so with ``()`` a handling time of exactly 0 gives
+            a linear response. By default the answer holds for all values of all parameters.
+    """
+    if model.inflow or model.pulses:
+        return False
+    leaves, structure = jax.tree.flatten(model)
+    numeric = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+    unknown = numeric if varying is None else [target.leaf for target in varying]
+
+    def evaluate(t: Array, x: Array, *arrays: Array) -> Array:
+        given = dict(zip(numeric, arrays, strict=True))
+        filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return structure.unflatten(filled)._evaluate(t, x)
+
+    closed = jax.make_jaxpr(evaluate)(
+        np.zeros(()), np.ones(len(model.variables)), *(leaves[i] for i in numeric)
+    )
+    parameters = [_Term(0) if i in unknown else _constant(leaves[i]) for i in numeric]
+    (output,) = _terms(closed, [_Term(np.inf), _Term(1), *parameters])
+    return output.degree <= (1 if model.per_capita else 2)
+
+
+def lotka_volterra_coefficients(model: Model) -> tuple[Array, Array]:
+    """r and A of a model that `is_lotka_volterra`, by autodiff and so without cancellation."""
+    size = len(model.variables)
+    # Just off zero, where the derivatives of a power such as x**1.0 are not defined.
+    origin, eye = jnp.full(size, floor_for(float)), jnp.eye(size)
+
+    def own_slopes(x: Array) -> Array:
+        if model.per_capita:
+            return model._evaluate(0.0, x)
+        return jnp.diagonal(jax.jacfwd(model, 1)(0.0, x))
+
+    r, slopes = own_slopes(origin), jax.jacfwd(own_slopes)(origin)
+    r -= jax.lax.stop_gradient(jnp.where(jnp.abs(r) < 1e-70, r, 0))
+    return r, slopes if model.per_capita else slopes / (1 + eye)
+
+
+def lotka_volterra_equilibrium(r: Array, A: Array, present: Any) -> FacePoint:
+    """The equilibrium of x' = x(r + Ax) on the face `present`, by one linear solve.
+
+    Where the face's equations are dependent, `singular` is true and `found` false: the face may
+    hold a continuum of equilibria, and `continuum_point` decides whether it does.
+    """
+    present = jnp.asarray(present)
+    both = present[:, None] & present[None]
+    block = jnp.where(both, A, 0)
+    units = jnp.abs(block).max(axis=0)
+    sizes = (jnp.abs(block) / jnp.where(units > 0, units, 1)[None]).max(axis=1)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    matrix = jnp.where(both, A / sizes[:, None], jnp.eye(len(r)))
+    x, pivots = solve(matrix, jnp.where(present, -r / sizes, 0))
+    x = jnp.where(present, x, 0)
+    terms = A * x[None]
+    value, gross = r + terms.sum(axis=1), jnp.abs(r) + jnp.abs(terms).sum(axis=1)
+    balanced = (~present | (jnp.abs(value) <= ACCEPTED * gross)).all()
+    # A density that rounding alone made positive is felt by no resident.
+    felt = (both & (jnp.abs(terms) > ACCEPTED * gross[:, None])).any(axis=0)
+    dependent = pivots.min() == 0
+    found = balanced & ~dependent & (~present | (felt & (x > 0))).all()
+    rates = jnp.where(present, 0, value)
+    jacobian = jnp.where(both, terms, jnp.diag(rates))
+    error = jnp.where(present, 0, UNRESOLVED * gross)
+    return FacePoint(x, found, balanced & dependent, rates, error, jacobian)
+
+
+def continuum_point(r: np.ndarray, A: np.ndarray, present: np.ndarray) -> np.ndarray | None:
+    """A positive solution of r + Ax = 0 on a singular face, by linear programming, or None."""
+    from scipy.optimize import linprog
+
+    block, b = A[np.ix_(present, present)], -r[present]
+    units = np.abs(block).max(axis=0)
+    units = np.where(units > 0, units, 1) / (np.abs(b).max() or 1)
+    rows = np.column_stack([block / units, b])
+    rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+    # Densities are least + excess, and the least is made as large as it can be, up to 1.
+    equations = np.column_stack([rows[:, :-1].sum(axis=1), rows[:, :-1]])
+    bounds = [(0, 1)] + [(0, None)] * len(b)
+    best = linprog(-np.eye(len(b) + 1)[0], A_eq=equations, b_eq=rows[:, -1], bounds=bounds)
+    if not best.success or best.x[0] < UNRESOLVED:
+        return None
+    x = np.zeros(len(r))
+    x[present] = (best.x[0] + best.x[1:]) / units
+    return x
