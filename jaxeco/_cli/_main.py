@@ -1,13 +1,16 @@
 """Dispatching subcommands, and reporting their errors without tracebacks."""
 
 import argparse
+import contextlib
 import importlib
 import importlib.util
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._compilation_cache import enable_compilation_cache
 from .._errors import InputError
 from .._version import __version__
 
@@ -33,9 +36,16 @@ def _show_warning(message: Any, *details: Any, **options: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return 0, 2 for bad input, 1 for a failure or 130 for Ctrl-C."""
+    """Run the command, and return 0, 2 for bad input, 1 for a failure or 130 for Ctrl-C.
+
+    Without `argv` the process is the command's own: it turns on the compilation cache, and Ctrl-C
+    ends it at once.
+    """
     try:
         args = _parser().parse_args(argv)
+        if argv is None:
+            with contextlib.suppress(InputError):  # a read-only home only costs time
+                enable_compilation_cache()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return args.run(args) or 0
@@ -43,5 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxeco: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, OSError) else 2
     except KeyboardInterrupt:
-        print("jaxeco: interrupted", file=sys.stderr)
+        print("jaxeco: interrupted", file=sys.stderr, flush=True)
+        if argv is None:
+            with contextlib.suppress(OSError):
+                sys.stdout.flush()
+            os._exit(130)  # an orderly exit would wait for a thread that is compiling
         return 130

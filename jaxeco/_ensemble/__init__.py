@@ -2,10 +2,10 @@
 
 from .._model import provenance
 from ._chunk import Chunk, Ensemble, Task, each, spread
-from ._kernel import Member
 from ._labels import Field, Layout
-from ._local import stream
-from ._run import run
+from ._opening import open_store
+from ._program import Member
+from ._run import run, stream
 
 __all__ = [
     "Chunk",
@@ -15,6 +15,7 @@ __all__ = [
     "Member",
     "Task",
     "each",
+    "open_store",
     "provenance",
     "run",
     "spread",

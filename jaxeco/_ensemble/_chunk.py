@@ -4,7 +4,7 @@ import dataclasses
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._model import Axis, Design, Model, Target, as_design, resolve
-from ._kernel import Inputs, Kernel, Recipe, describe, kernel_for
+from ._computation import Computation, computation_of
+from ._kernel import Kernel, kernel_for
+from ._program import Inputs, Recipe, describe
 
 Results = dict[str, np.ndarray]
 """Arrays by name, with one leading entry for each member of a chunk."""
@@ -55,6 +57,11 @@ class Ensemble:
         """Members that differ only by their index, as the batches of a Monte Carlo run do."""
         return cls(Design((Axis("member", size, _no_rows),)))
 
+    @cached_property
+    def computation(self) -> Computation | None:
+        """What the model computes, as it stands when this is first read."""
+        return None if self.model is None else computation_of(self.model)
+
 
 def spread(design: Design, most: int = 256) -> np.ndarray:
     """Flat indices of members from all over a design, its first and last among them."""
@@ -87,13 +94,15 @@ class Chunk:
     device: Any
     stop: threading.Event = field(default_factory=threading.Event)
     pace: dict[Kernel, int] = field(default_factory=dict)
+    usual_length: int = 0
+    """That of the run's other chunks, so that on a GPU a short one shares their program."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, which: np.ndarray) -> "Chunk":
         """The members that a mask selects, or that positions list, repeats included."""
-        return dataclasses.replace(self, index=self.index[which])
+        return dataclasses.replace(self, index=self.index[which], usual_length=0)
 
     def map(
         self,
@@ -115,7 +124,8 @@ class Chunk:
             x64: False computes in float32.
         """
         recipe, arrays, inputs = self.recipe(function, shared, per_member, block, x64)
-        return kernel_for(recipe, self.device)(arrays, inputs, self.stop, self.pace)
+        kernel = kernel_for(recipe, self.device, max(len(self), self.usual_length))
+        return kernel(arrays, inputs, self.stop, self.pace)
 
     def recipe(
         self,
@@ -131,7 +141,10 @@ class Chunk:
         columns = tuple(rows[target.key] for target in ensemble.targets)
         inputs = Inputs(columns, self.index, dict(per_member or {}))
         common = (ensemble.model, ensemble.x0, shared)
-        return *describe(function, ensemble.targets, common, inputs, block, x64), inputs
+        recipe, arrays = describe(
+            function, ensemble.targets, common, inputs, block, x64, ensemble.computation
+        )
+        return recipe, arrays, inputs
 
 
 Task = Callable[[Chunk], Results]

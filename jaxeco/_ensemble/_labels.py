@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._codes import flag_attributes
-from .._model import Design
+from .._model import Axis, Design
 
 if TYPE_CHECKING:
     import xarray as xr
+
+COMPUTED = "computed"
+"""The variable by which a store marks its finished members."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,11 @@ class Layout:
 
     def label(self, key: str) -> str:
         """The name of a swept key in the result, where a parameter may be called `period` too."""
-        return f"params.{key}" if key in self.fields or key in self.coords else key
+        return f"params.{key}" if key in (*self.fields, *self.coords, COMPUTED) else key
+
+    def swept_dims(self, axis: Axis, key: str, ndim: int) -> tuple[str, ...]:
+        """The dimensions of the coordinate that holds a swept key's values."""
+        return self.label(axis.name), *(f"{key}_dim{i}" for i in range(ndim - 1))
 
 
 def design_coordinates(design: Design, layout: Layout) -> dict[str, Any]:
@@ -62,8 +69,7 @@ def design_coordinates(design: Design, layout: Layout) -> dict[str, Any]:
     coords = {}
     for axis in design.axes:
         for key, values in (axis.rows(np.arange(axis.size)) if axis.recorded else {}).items():
-            inner = (f"{key}_dim{i}" for i in range(values.ndim - 1))
-            coords[layout.label(key)] = ((layout.label(axis.name), *inner), values)
+            coords[layout.label(key)] = (layout.swept_dims(axis, key, values.ndim), values)
     return coords
 
 

@@ -1,103 +1,98 @@
 """Computing chunks on this machine's cores and devices."""
 
-import os
+import atexit
+import contextlib
 import queue
 import sys
 import threading
-from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from itertools import islice
+import time
+import weakref
+from collections.abc import Generator
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
-from ._chunk import Chunk, Ensemble, Results, Task
+from . import _kernel
+from ._chunk import Chunk, Results
+from ._job import Job
+from ._limits import allowed_cores
 
-_CHUNKS_A_WORKER = 8
-_LARGEST_CPU_CHUNK = 4096
-_GPU_CHUNK = 1 << 16
+_LONGEST_CPU_CHUNK = 4096
+_SECONDS_TO_WAIT_AFTER_CTRL_C = 1.0
 
-
-def allowed_cores() -> int:
-    """How many cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_threads: weakref.WeakKeyDictionary[threading.Thread, threading.Event] = weakref.WeakKeyDictionary()
 
 
 def workers() -> list[Any]:
     """The device of each worker thread: one thread a GPU, or one a CPU core."""
     devices = jax.local_devices()
-    if devices[0].platform != "cpu":
+    if _kernel.platform_of(devices[0]) != "cpu":
         return devices
     return [devices[i % len(devices)] for i in range(max(allowed_cores(), len(devices)))]
 
 
-def split(size: int, block: int = 32) -> Iterator[range]:
-    """Chunks of whole blocks, small enough for all workers to finish together."""
-    devices = workers()
-    length = _GPU_CHUNK
-    if devices[0].platform == "cpu":
-        share = min(size // (_CHUNKS_A_WORKER * len(devices)), _LARGEST_CPU_CHUNK)
-        length = block * max(1, share // block)
-    return (range(start, min(start + length, size)) for start in range(0, size, length))
-
-
-def compute(
-    task: Task, ensemble: Ensemble, spans: Iterable[range]
-) -> Iterator[tuple[range, Results]]:
+def compute(job: Job) -> Generator[tuple[range, Results], None, None]:
     """The results of each span of members as it finishes, with a bounded number in flight."""
-    devices, stop, pace = workers(), threading.Event(), {}  # type: ignore[var-annotated]
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
+    devices, stop = workers(), threading.Event()
+    on_cpu = _kernel.platform_of(devices[0]) == "cpu"
+    count = len(devices)
+    length = job.cpu_length(count, _LONGEST_CPU_CHUNK) if on_cpu else job.gpu_length(count)
+    pace: dict[_kernel.Kernel, int] = {}
+    waiting: queue.SimpleQueue[range | None] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def work(span: range) -> tuple[range, Results]:
-        device = idle.get()
+    def work(device: Any, span: range | None) -> None:
         try:
             with jax.enable_x64(True):
-                index = np.arange(span.start, span.stop)
-                return span, task(Chunk(ensemble, index, device, stop, pace))
-        finally:
-            idle.put(device)
+                while span is not None and not stop.is_set():
+                    index = np.arange(span.start, span.stop)
+                    chunk = Chunk(job.ensemble, index, device, stop, pace, length)
+                    finished.put((span, job.task(chunk)))
+                    span = waiting.get()
+        except BaseException as error:
+            finished.put(error)
 
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxeco")
-    waiting = iter(spans)
-    running: set[Future[tuple[range, Results]]] = set()
+    in_flight = 0
     try:
+        for device in devices:
+            if first := job.take(length):
+                thread = threading.Thread(None, work, "jaxeco", (device, first), daemon=True)
+                thread.start()
+                _threads[thread] = stop
+                in_flight += 1
         while True:
-            room = 2 * len(devices) - len(running)
-            running |= {pool.submit(work, span) for span in islice(waiting, room)}
-            if not running:
+            while in_flight < 3 * count and (span := job.take(length)):
+                waiting.put(span)
+                in_flight += 1
+            if not in_flight:
                 return
-            # The timeout lets Ctrl-C through on Windows.
-            finished, running = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
-            for future in finished:
-                yield future.result()
+            outcome = next_of(finished)
+            if isinstance(outcome, BaseException):
+                raise outcome
+            if outcome is not None:
+                in_flight -= 1
+                yield outcome
     finally:
         stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        for _ in devices:
+            waiting.put(None)
 
 
-def progress_bar(total: int, progress: bool | None, done: int = 0) -> tqdm:
-    """A bar over members. By default it shows in terminals and notebooks, after half a second."""
-    shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=" members",
-        unit_scale=True,
-        disable=not shown,
-        delay=0 if progress else 0.5,
-    )
+def next_of(finished: "queue.SimpleQueue[Any]") -> Any:
+    """The next item, or None after a moment. An endless wait would hold up Ctrl-C on Windows."""
+    with contextlib.suppress(queue.Empty):
+        return finished.get(timeout=0.2)
+    return None
 
 
-def stream(
-    task: Task, ensemble: Ensemble, *, block: int = 32, progress: bool | None = None
-) -> Iterator[tuple[range, Results]]:
-    """The results of all members, chunk by chunk in any order, in constant memory."""
-    size = ensemble.design.size
-    with progress_bar(size, progress) as bar:
-        for span, results in compute(task, ensemble, split(size, block)):
-            bar.update(len(span))
-            yield span, results
+@atexit.register
+def _wait_for_threads() -> None:
+    """Let threads leave XLA before it is torn down, unless Ctrl-C is ending the process anyway."""
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    deadline = time.monotonic() + _SECONDS_TO_WAIT_AFTER_CTRL_C
+    for thread, stop in list(_threads.items()):
+        # The threads of a run that was left suspended would never end.
+        patient = stop.is_set() and not interrupted
+        stop.set()
+        thread.join(None if patient else max(0.0, deadline - time.monotonic()))

@@ -1,17 +1,28 @@
 """Running a task over a whole ensemble and gathering a Dataset."""
 
+import sys
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
+from tqdm import tqdm
 
 from .._errors import InputError, readable_bytes
-from ._chunk import Ensemble, Task
-from ._labels import Layout, to_dataset
-from ._local import stream
+from .._model import Design
+from . import _cluster, _local
+from ._chunk import Ensemble, Results, Task
+from ._job import Job
+from ._labels import COMPUTED, Layout, to_dataset
+from ._limits import available_memory
+from ._opening import open_store
+from ._store import writing
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_Spans = Generator[tuple[range, Results], None, None]
 
 
 def run(
@@ -24,26 +35,89 @@ def run(
     client: Any = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
-    """Compute every member. Chunks hold whole multiples of `block` members."""
-    if store is not None or client is not None:
-        raise NotImplementedError
-    size = ensemble.design.size
-    _check_memory(size, layout)
+    """Compute every member. Chunks hold whole multiples of `block` members.
+
+    With a `store`, only the members that it lacks are computed, and the result is read lazily.
+    `client` is a Dask client or the address of a scheduler.
+    """
+    design, member_bytes = ensemble.design, layout.member_bytes()
+    if store is not None:
+        with _computer(client) as compute, writing(store, ensemble, layout) as writer:
+            job = Job(task, ensemble, writer.missing, block, member_bytes)
+            with closing(_with_progress(compute, job, progress)) as spans:
+                for span, results in spans:
+                    writer.add(span, results)
+        return open_store(store).drop_vars(COMPUTED)
+    _check_memory(design, member_bytes)
     flat = {
-        name: np.empty((size, *layout.shape(name)), spec.dtype)
+        name: np.empty((design.size, *layout.shape(name)), spec.dtype)
         for name, spec in layout.fields.items()
     }
-    for span, results in stream(task, ensemble, block=block, progress=progress):
-        for name, values in flat.items():
-            values[span.start : span.stop] = results[name]
-    return to_dataset(flat, ensemble.design, layout)
+    job = Job(task, ensemble, [range(design.size)], block, member_bytes)
+    with _computer(client) as compute, closing(_with_progress(compute, job, progress)) as spans:
+        for span, results in spans:
+            for name, values in flat.items():
+                values[span.start : span.stop] = results[name]
+    return to_dataset(flat, design, layout)
 
 
-def _check_memory(size: int, layout: Layout) -> None:
-    needed, available = size * layout.member_bytes(), psutil.virtual_memory().available
+def stream(
+    task: Task,
+    ensemble: Ensemble,
+    *,
+    block: int = 32,
+    client: Any = None,
+    progress: bool | None = None,
+) -> _Spans:
+    """The results of all members, chunk by chunk in any order, in constant memory."""
+    job = Job(task, ensemble, [range(ensemble.design.size)], block, member_bytes=0)
+    with _computer(client) as compute:
+        yield from _with_progress(compute, job, progress)
+
+
+@contextmanager
+def _computer(client: Any) -> Iterator[Callable[[Job], _Spans]]:
+    if client is None:
+        yield _local.compute
+        return
+    with _cluster.connected(client) as connection:
+        yield partial(_cluster.compute, client=connection)
+
+
+def _with_progress(compute: Callable[[Job], _Spans], job: Job, progress: bool | None) -> _Spans:
+    if not job.size:
+        return
+    total = job.ensemble.design.size
+    with progress_bar(total, progress, total - job.size) as bar, closing(compute(job)) as spans:
+        for span, results in spans:
+            bar.update(len(span))
+            yield span, results
+
+
+def progress_bar(total: int, progress: bool | None, done: int = 0) -> tqdm:
+    """A bar over members. By default it shows in terminals and notebooks, after half a second."""
+    if progress is None:
+        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    else:
+        shown = progress
+    return tqdm(
+        total=total,
+        initial=done,
+        unit=" members",
+        unit_scale=True,
+        disable=not shown,
+        delay=0 if progress else 0.5,
+    )
+
+
+def _check_memory(design: Design, member_bytes: int) -> None:
+    first = np.zeros(1, dtype=np.int64)
+    swept = [axis.size * row.nbytes for axis in design.axes for row in axis.rows(first).values()]
+    needed, available = design.size * member_bytes + sum(swept), available_memory()
     if needed > 0.8 * available:
         raise InputError(
-            f"The result for {size:,} members would take {readable_bytes(needed)}, and "
+            f"The result for {design.size:,} members would take {readable_bytes(needed)}, and "
             f"{readable_bytes(available)} of memory is free. Write it to disk with "
-            "store='run.zarr', keep fewer variables or times, or make over smaller."
+            "store='run.zarr' (--store run.zarr), keep fewer variables or times, or make over "
+            "smaller."
         )

@@ -1,21 +1,24 @@
 """Saving results as netCDF or CSV."""
 
+import importlib.util
 import itertools
 import json
-import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._writing import as_text_cell, atomic_path, check_writable
+from .._errors import InputError
+from ._writing import DeferringFile, as_text_cell, atomic_path, check_writable
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _INNER_DIMENSIONS = ("state", "community", "species", "parameter")
-_ROWS_A_WRITE = 1 << 18
+_ROWS_A_WRITE = 1 << 15
+_BYTES_A_WRITE = 16 << 20
 
 
 def check_result_path(path: str | os.PathLike[str], what: str = "path") -> Path:
@@ -28,17 +31,34 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
     A CSV file has a row for each member (and time) and a column such as ``x_mean[hare]`` for each
     variable. Comment lines at its top record the settings: read it with
-    ``pandas.read_csv(path, comment="#")``.
+    ``pandas.read_csv(path, comment="#")``. In a netCDF file, a "/" in a name becomes "%2F". A
+    result from a store is copied piece by piece, so it need not fit in memory.
     """
     file = check_result_path(path)
+    if not (hasattr(result, "dims") or hasattr(result, "to_xarray")):
+        raise InputError(f"result must be a Dataset, DataArray or Solution, not {result!r:.80}.")
     dataset = result if hasattr(result, "dims") else result.to_xarray()
     if not hasattr(dataset, "data_vars"):
         dataset = dataset.to_dataset(name=dataset.name or "value")
     with atomic_path(file) as scratch:
         if file.suffix.lower() == ".nc":
-            dataset.to_netcdf(scratch, engine="h5netcdf")
+            _write_netcdf(dataset, scratch)
         else:
             _write_csv(dataset, scratch)
+
+
+def _write_netcdf(dataset: "xr.Dataset", path: Path) -> None:
+    names = [name for name in {*dataset.variables, *dataset.dims} if "/" in str(name)]
+    dataset = dataset.rename({name: str(name).replace("/", "%2F") for name in names})
+    on_disk = any("source" in variable.encoding for variable in dataset.variables.values())
+    with DeferringFile(path) as file:
+        if on_disk and dataset.nbytes > _BYTES_A_WRITE and importlib.util.find_spec("dask"):
+            import dask
+
+            with dask.config.set({"scheduler": "synchronous", "array.chunk-size": _BYTES_A_WRITE}):
+                dataset.chunk("auto").to_netcdf(file, engine="h5netcdf")
+        else:
+            dataset.to_netcdf(file, engine="h5netcdf")
 
 
 def _comment(key: str, value: Any) -> str:
@@ -55,20 +75,27 @@ def _write_csv(dataset: "xr.Dataset", path: Path) -> None:
         for dim in dataset.dims
         if dim not in _INNER_DIMENSIONS and not str(dim).rstrip("0123456789").endswith("_dim")
     ]
-    pieces = [dataset]
-    if outer:
-        dataset = dataset.assign_coords({dim: dataset[dim].values for dim in outer})
-        step = max(1, _ROWS_A_WRITE // math.prod(dataset.sizes[dim] for dim in outer[1:]))
-        starts = range(0, dataset.sizes[outer[0]], step)
-        pieces = [dataset.isel({outer[0]: slice(start, start + step)}) for start in starts]
     with path.open("w", encoding="utf-8", newline="") as file:
         file.writelines(_comment(key, value) for key, value in dataset.attrs.items())
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        for position, piece in enumerate(pieces):
+        for position, piece in enumerate(_pieces(dataset, outer)):
             columns = _columns(piece.compute(), outer)
             if position == 0:
                 writer.writerow(map(as_text_cell, columns))
             writer.writerows(zip(*columns.values(), strict=True))
+
+
+def _pieces(dataset: "xr.Dataset", outer: list[Any]) -> Iterator["xr.Dataset"]:
+    """Consecutive rows of the table, with a coordinate for each dimension of `outer`."""
+    steps, room = {}, _ROWS_A_WRITE
+    for dim in reversed(outer):
+        steps[dim], room = room, max(1, room // max(1, dataset.sizes[dim]))
+    starts = [range(0, max(1, dataset.sizes[dim]), steps[dim]) for dim in outer]
+    for corner in itertools.product(*starts):
+        first = dict(zip(outer, corner, strict=True))
+        piece = dataset.isel({dim: slice(first[dim], first[dim] + steps[dim]) for dim in outer})
+        counted = [dim for dim in outer if dim not in piece.coords]
+        yield piece.assign_coords({d: first[d] + np.arange(piece.sizes[d]) for d in counted})
 
 
 def _columns(dataset: "xr.Dataset", outer: list[Any]) -> dict[str, list[Any]]:

@@ -1,0 +1,255 @@
+"""Computing chunks on the workers of a Dask cluster. Results come back to this process."""
+
+import contextlib
+import functools
+import itertools
+import pickle
+import queue
+import secrets
+import site
+import sys
+import sysconfig
+import threading
+import time
+import warnings
+from collections import Counter
+from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import InputError, missing_extra
+from .._version import __version__
+from . import _kernel
+from ._chunk import Chunk, Ensemble, Results, Task
+from ._job import Job
+from ._local import next_of
+
+_LONGEST_CPU_CHUNK = 16384
+_IN_FLIGHT_A_THREAD = 2
+_SECONDS_BETWEEN_CENSUSES = 0.5
+_SECONDS_TO_CONNECT = 10
+
+
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """`client` itself, or one that stays connected to that address or cluster meanwhile."""
+    try:
+        import distributed
+    except ImportError:
+        raise missing_extra("Computing on a Dask cluster", "cluster") from None
+    if isinstance(client, distributed.Client):
+        if client.status != "running" or client.asynchronous:
+            raise InputError("client is closed or asynchronous. Give an open, ordinary Client.")
+        yield client
+        return
+    if not (isinstance(client, str | distributed.deploy.Cluster) and client):
+        raise InputError(
+            "client must be a dask.distributed.Client or the address of a scheduler, such as "
+            f"'tcp://127.0.0.1:8786', not {client!r:.80}."
+        )
+    try:
+        ours = distributed.Client(client, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"client: no Dask scheduler answers at {client!r}: {error}. Start one with "
+            "'dask scheduler', and give the address that it prints."
+        ) from None
+    with ours:
+        yield ours
+
+
+def compute(job: Job, client: Any) -> Generator[tuple[range, Results], None, None]:
+    """The results of each span of members as it finishes, with a bounded number in flight."""
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield from _Dispatcher(job, client).results()
+    except KilledWorker as error:
+        raise ChildProcessError(
+            f"One chunk was on {error.allowed_failures + 1} workers when they died, so Dask gave "
+            "it up. Their logs tell why; most often they need more memory."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise ConnectionError(
+            "The Dask scheduler was lost, or cancelled the run. Repeat the call: with a store, it "
+            "resumes."
+        ) from error
+
+
+class _Dispatcher:
+    """Keeps every worker supplied, as workers come and go."""
+
+    def __init__(self, job: Job, client: Any) -> None:
+        self._job, self._client = job, client
+        self._name = f"jaxeco-{secrets.token_hex(8)}"
+        self._running: dict[Any, tuple[range, str | None]] = {}
+        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._threads: dict[str | None, int] = {}
+        self._next_census = 0.0
+        self._on_gpus = False
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # Unlike scattered data, a task's result can be made again when its worker is lost.
+            self._parcel = client.submit(_pass_on, _pack(job), key=self._name)
+
+    def results(self) -> Iterator[tuple[range, Results]]:
+        try:
+            self._supply()
+            while self._running:
+                future = next_of(self._finished)
+                if future is None:
+                    self._supply()
+                    continue
+                results, self._on_gpus = future.result()
+                span, _ = self._running.pop(future)
+                future.release()
+                self._supply()
+                yield span, results
+        finally:
+            for future in (*self._running, self._parcel):
+                future.release()
+
+    def _supply(self) -> None:
+        if time.monotonic() >= self._next_census:
+            if self._client.status != "running":
+                raise CancelledError
+            self._threads = self._client.nthreads() or {None: 1}
+            self._next_census = time.monotonic() + _SECONDS_BETWEEN_CENSUSES
+        job, total = self._job, sum(self._threads.values())
+        usual = job.gpu_length(1)
+        length = (
+            job.gpu_length(total) if self._on_gpus else job.cpu_length(total, _LONGEST_CPU_CHUNK)
+        )
+        load = Counter(worker for _, worker in self._running.values())
+        while len(self._running) < _IN_FLIGHT_A_THREAD * total and (span := job.take(length)):
+            # Left to itself, Dask would favour the workers that already hold the parcel.
+            worker = min(self._threads, key=lambda name: load[name] / self._threads[name])
+            load[worker] += 1
+            future = self._client.submit(
+                _compute_span,
+                self._parcel,
+                span.start,
+                span.stop,
+                usual,
+                key=(f"{self._name}-chunk", span.start),
+                workers=worker,
+                allow_other_workers=worker is not None,
+            )
+            self._running[future] = span, worker
+            future.add_done_callback(self._finished.put)
+
+
+class _Parcel:
+    """A job as it travels. A worker opens it once, for all its threads."""
+
+    def __init__(self, code: bytes, data: bytes) -> None:
+        self.version, self.code, self.data = __version__, code, data
+        self._opened: tuple[Task, Ensemble, dict[Any, int]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None}
+
+    def opened(self) -> tuple[Task, Ensemble, dict[Any, int]]:
+        if self.version != __version__:
+            raise InputError(
+                f"client: a worker has jaxeco {__version__}, but this process has {self.version}. "
+                "Install the same version everywhere."
+            )
+        with _opening:
+            if self._opened is None:
+                task, design, arrays, x0, targets = pickle.loads(self.data)
+                structure, static = _load_once(self.code)
+                supply = iter(arrays)
+                model = structure.unflatten(next(supply) if x is None else x for x in static)
+                self._opened = task, Ensemble(design, model, x0, targets), {}
+            return self._opened
+
+
+_opening = threading.Lock()
+# The same code gives the same functions, so a later run with other values needs no compiling.
+_load_once = functools.lru_cache(maxsize=32)(pickle.loads)
+
+
+def _pack(job: Job) -> _Parcel:
+    import cloudpickle
+
+    ensemble = job.ensemble
+    leaves, structure = jax.tree.flatten(ensemble.model)
+    code = structure, [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    arrays = [np.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    data = job.task, ensemble.design, arrays, ensemble.x0, ensemble.targets
+    for modules in (_users_modules(), []):
+        try:
+            for module in modules:
+                cloudpickle.register_pickle_by_value(module)
+            return _Parcel(cloudpickle.dumps(code), cloudpickle.dumps(data))
+        except (TypeError, pickle.PicklingError) as error:
+            reason = error
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+    raise InputError(
+        f"client: the model cannot be sent to the workers: {reason}. Let its function use only "
+        "numbers, arrays and other functions, and no open files, locks or connections."
+    )
+
+
+def _users_modules() -> list[ModuleType]:
+    """The modules beside a script or notebook, which a worker may lack or have in another state."""
+    import cloudpickle
+
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    skipped = {"__main__", "__mp_main__", *cloudpickle.list_registry_pickle_by_value()}
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if type(module) is ModuleType and module.__name__ == name
+        if name not in skipped and name.partition(".")[0] != "jaxeco"
+        if (file := vars(module).get("__file__") or "").endswith(".py")
+        if not file.startswith(tuple(folders)) and "site-packages" not in file
+    ]
+
+
+def _pass_on(parcel: _Parcel) -> _Parcel:
+    return parcel
+
+
+class _Cancellation(threading.Event):
+    """Set once the client no longer wants the task that this thread is running."""
+
+    def __init__(self) -> None:
+        from distributed import get_worker
+
+        super().__init__()
+        worker = get_worker()
+        self._tasks, self._key = worker.state.tasks, worker.get_current_task()
+
+    def is_set(self) -> bool:
+        return getattr(self._tasks.get(self._key), "state", None) == "cancelled"
+
+
+_this_thread = threading.local()
+_thread_numbers = itertools.count()
+
+
+def _compute_span(parcel: _Parcel, start: int, stop: int, usual: int) -> tuple[Results, bool]:
+    """One chunk, on this thread alone, and whether a GPU computed it."""
+    from distributed import Reschedule
+
+    if not hasattr(_this_thread, "device"):
+        devices = jax.local_devices()
+        _this_thread.device = devices[next(_thread_numbers) % len(devices)]
+    device = _this_thread.device
+    with jax.enable_x64(True):
+        task, ensemble, pace = parcel.opened()
+        chunk = Chunk(ensemble, np.arange(start, stop), device, _Cancellation(), pace, usual)
+        try:
+            return task(chunk), _kernel.platform_of(device) != "cpu"
+        except InterruptedError:
+            raise Reschedule from None

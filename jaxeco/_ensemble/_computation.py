@@ -1,0 +1,116 @@
+"""What a model computes, as a digest that is the same in every process."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend import core
+
+from .._model import Model
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+
+
+@dataclass(frozen=True)
+class Computation:
+    """A model's field as JAX traces it, whatever the values of its parameters."""
+
+    digest: str
+    """Of its operations and constants, those from closures and globals included."""
+    constants: str
+    """Of the set of its real constants, which outlasts a change in how JAX traces it."""
+    complete: bool
+    """False if it has Python code that the trace does not show: callbacks or derivative rules."""
+
+
+def digest_of(*parts: Any) -> str:
+    """A digest of values whose repr is the same in every process."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def array_digest(values: Any) -> str:
+    """A digest of an array's shape, type and every element."""
+    if isinstance(values, jax.Array) and jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key):
+        values = jax.random.key_data(values)
+    array = np.asarray(values)
+    return digest_of(array.shape, array.dtype.name, hashlib.sha256(array.tobytes()).hexdigest())
+
+
+def computation_of(model: Model) -> Computation:
+    """Trace `model` afresh, since a global that it reads may have changed."""
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    with jax.enable_x64(True):
+        closed = jax.make_jaxpr(lambda t, x, arrays: eqx.combine(arrays, rest)(t, x))(
+            np.float64(0), np.ones(len(model.variables)), arrays
+        )
+    reader = _Reader()
+    digest = reader.function(closed)
+    constants = np.unique(np.abs(np.concatenate([np.zeros(0), *reader.reals])))
+    telling = constants[np.isfinite(constants) & (constants != 0) & (constants != 1)]
+    return Computation(digest, array_digest(telling), reader.complete and not closed.effects)
+
+
+class _Reader:
+    """Names each value by a digest of how it is made, so that names and line order drop out."""
+
+    def __init__(self) -> None:
+        self.reals: list[np.ndarray] = []
+        self.complete = True
+
+    def function(self, jaxpr: Any) -> str:
+        closed = jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
+        inputs = [digest_of(i, *_type_of(v)) for i, v in enumerate(closed.jaxpr.invars)]
+        return digest_of(*self._outputs(closed, inputs))
+
+    def _outputs(self, closed: Any, inputs: Sequence[str]) -> list[str]:
+        jaxpr = closed.jaxpr
+        given = [*map(self._constant, closed.consts), *inputs]
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+        def read(variable: Any) -> str:
+            if isinstance(variable, core.Literal):
+                return self._constant(np.asarray(variable.val, variable.aval.dtype))
+            return names[variable]
+
+        for equation in jaxpr.eqns:
+            name, operands = equation.primitive.name, list(map(read, equation.invars))
+            if name in _CALLS:
+                results = self._outputs(equation.params[_CALLS[name]], operands)
+            else:
+                step = digest_of(name, operands, self._options(equation.params))
+                results = [digest_of(step, i, *_type_of(v)) for i, v in enumerate(equation.outvars)]
+            names.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _options(self, params: dict[str, Any]) -> list[tuple[str, Any]]:
+        return [
+            (key, self._option(value))
+            for key, value in sorted(params.items())
+            if value is not None and "sharding" not in key
+        ]
+
+    def _option(self, value: Any) -> Any:
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            return self.function(value)
+        if isinstance(value, tuple | list):
+            return list(map(self._option, value))
+        if eqx.is_array(value):
+            return array_digest(value)
+        text = str(value)
+        if " at 0x" in text or (callable(value) and not isinstance(value, type)):
+            self.complete = False
+            return type(value).__name__
+        return text
+
+    def _constant(self, value: Any) -> str:
+        if jax.dtypes.issubdtype(jax.dtypes.result_type(value), np.floating):
+            self.reals.append(np.asarray(value, dtype=np.float64).ravel())
+        return array_digest(value)
+
+
+def _type_of(variable: Any) -> tuple[Any, str]:
+    return getattr(variable.aval, "shape", None), str(getattr(variable.aval, "dtype", None))

@@ -1,0 +1,153 @@
+"""What a store's results depend on, and how another call differs from it.
+
+Stores keep fingerprints, so a change to how one is made stops them from resuming.
+"""
+
+import hashlib
+import json
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._model import Axis, Model
+from .._model._keys import named_leaves
+from .._version import __version__
+from ._chunk import Chunk, Ensemble
+from ._computation import array_digest
+from ._labels import Layout
+from ._program import Member
+
+Fingerprint = dict[str, Any]
+
+_PROBES = 24
+_MOST_PROBED_VARIABLES = 64
+_ROWS_AT_ONCE = 1 << 16
+# These attributes describe the model in words, and the fingerprint has the model itself.
+_OF_THE_MODEL = ("model", "parameters", "inflow", "pulses", "breaks")
+
+
+def fingerprint(ensemble: Ensemble, layout: Layout) -> Fingerprint:
+    """The fingerprint of a call, as it reads back from JSON."""
+    model, axes = ensemble.model, ensemble.design.axes
+    ignored = ("jaxeco_version", *(_OF_THE_MODEL if model else ()))
+    call = {name: _setting(value) for name, value in layout.attrs.items() if name not in ignored}
+    call["the list of results"] = sorted(layout.fields)
+    for name, spec in layout.fields.items():
+        call[f"the type of {name}"] = [np.dtype(spec.dtype).name, *spec.dims]
+    call |= {f"the coordinate {name}": _brief(labels) for name, labels in layout.coords.items()}
+    call["the design"] = [[axis.name, axis.size] for axis in axes]
+    for axis in axes:
+        call |= {f"the sweep of {key}": digest for key, digest in _axis_digests(axis).items()}
+    if ensemble.x0 is not None:
+        call["x0"] = _brief(ensemble.x0)
+    made: Fingerprint = {"call": call, "versions": {"jaxeco": __version__, "jax": jax.__version__}}
+    if model is not None:
+        assert ensemble.computation is not None
+        call |= _model_entries(model)
+        made["model"] = {
+            "trace": ensemble.computation.digest,
+            "constants": ensemble.computation.constants,
+            "probes": [repr(value) for value in _probes(ensemble).ravel().tolist()],
+        }
+    return dict(json.loads(json.dumps(made)))
+
+
+def differences(stored: Fingerprint, now: Fingerprint) -> list[str]:
+    """Each way in which a call differs from the stored one, in words."""
+    old, new = stored["call"], now["call"]
+    found = [
+        _difference(name, old.get(name), new.get(name))
+        for name in new | old
+        if json.dumps(old.get(name)) != json.dumps(new.get(name))
+    ]
+    if "model" in stored and "model" in now:
+        was, has = stored["model"], now["model"]
+        # Another release may trace the same function into other operations.
+        upgraded = stored["versions"] != now["versions"] and was["constants"] == has["constants"]
+        alike = was["trace"] == has["trace"] or upgraded
+        if not alike or not (found or _agree(was["probes"], has["probes"])):
+            found.append("the model's function, or a constant that it uses, differs")
+    return found
+
+
+def _difference(name: str, old: Any, new: Any) -> str:
+    was, now = ("not set" if value is None else str(value) for value in (old, new))
+    unreadable = len(was + now) > 200 or "sha256:" in was + now
+    return f"{name} differs" if unreadable else f"{name} was {was} and is now {now}"
+
+
+def _agree(old: list[str], new: list[str]) -> bool:
+    """Whether probes are equal but for the rounding of another processor or compiler."""
+    if len(old) != len(new):
+        return False
+    was, now = (np.array(probes, dtype=float).reshape(_PROBES, -1) for probes in (old, new))
+    scale = np.abs(np.where(np.isfinite(was), was, 0)).max(axis=1, keepdims=True)
+    return bool(np.isclose(now, was, rtol=1e-9, atol=1e-12 * scale, equal_nan=True).all())
+
+
+def _setting(value: Any) -> Any:
+    if isinstance(value, str):
+        return re.sub(r" at 0x[0-9a-fA-F]+", "", value)
+    return _brief(value)
+
+
+def _brief(values: Any) -> Any:
+    """A few values as they are, and many as a digest."""
+    array = np.asarray(values)
+    if array.size <= 8 or array.dtype.kind not in "fiub":
+        return array.tolist()
+    return f"sha256:{array_digest(array)}"
+
+
+def _model_entries(model: Model) -> dict[str, Any]:
+    def times(schedules: Any) -> list[Any]:
+        return [[s.period, s.first, "every"] if hasattr(s, "period") else s for s in schedules]
+
+    numeric = {key: leaf for key, leaf in named_leaves(model.params).items() if eqx.is_array(leaf)}
+    return {
+        "the list of variables": model.variables,
+        "inflow": model.inflow,
+        "breaks": times(model.breaks),
+        "pulses": [[times(pulse.times), pulse.add, pulse.multiply] for pulse in model.pulses],
+        **{f"parameter {key}": _brief(leaf) for key, leaf in numeric.items()},
+    }
+
+
+def _axis_digests(axis: Axis) -> dict[str, str]:
+    """By key, a digest of every value in a table, or of a sample of those from a formula."""
+    held = jax.tree.leaves(getattr(axis.rows, "args", None))
+    from_formula = held and all(np.size(leaf) < axis.size for leaf in held)
+    starts: Any = range(0, axis.size, _ROWS_AT_ONCE)
+    if (from_formula or not axis.rows(np.zeros(1, dtype=np.int64))) and len(starts) > 2:
+        starts = starts[0], starts[-1]
+    digests: dict[str, Any] = {}
+    for start in starts:
+        rows = axis.rows(np.arange(start, min(start + _ROWS_AT_ONCE, axis.size)))
+        for key, values in rows.items():
+            digests.setdefault(key, hashlib.sha256()).update(values.astype("<f8").tobytes())
+    return {key: f"sha256:{digest.hexdigest()}" for key, digest in digests.items()}
+
+
+def _change(member: Member) -> dict[str, Array]:
+    return {"change": member.model(member.extra["t"], member.extra["x"])}
+
+
+def _probes(ensemble: Ensemble) -> np.ndarray:
+    """dx/dt of members from all over the design, at fixed states and times of many magnitudes."""
+    assert ensemble.model is not None
+    count, last = len(ensemble.model.variables), ensemble.design.size - 1
+    index = np.array([last * i // (_PROBES - 1) for i in range(_PROBES)])
+    serial = np.arange(_PROBES * count).reshape(_PROBES, count)
+    decade = np.arange(_PROBES)[:, None] % 8 - 3
+    points = {
+        "x": (0.1 + serial * 0.6180339887498949 % 1) * 10.0**decade,
+        "t": 0.07 * 1.7 ** np.arange(_PROBES),
+    }
+    chunk = Chunk(ensemble, index, jax.local_devices()[0])
+    return chunk.map(_change, per_member=points, block=_PROBES)["change"][
+        :, :_MOST_PROBED_VARIABLES
+    ]

@@ -1,0 +1,43 @@
+"""The members that a run has still to compute, cut into chunks for whoever computes them."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from ._chunk import Ensemble, Task
+from ._program import GPU_BLOCKS
+
+_CHUNKS_A_CORE = 8
+_CPU_CHUNK_BYTES = 16 << 20
+_GPU_CHUNK_BYTES = 256 << 20
+
+
+class Job:
+    """A task, and the spans of an ensemble's members that await it."""
+
+    def __init__(
+        self, task: Task, ensemble: Ensemble, spans: Iterable[range], block: int, member_bytes: int
+    ) -> None:
+        self.task, self.ensemble = task, ensemble
+        self._waiting = deque(span for span in spans if span)
+        self._block, self._member_bytes = block, max(1, member_bytes)
+        self.size = sum(map(len, self._waiting))
+
+    def cpu_length(self, cores: int, most: int) -> int:
+        """Whole blocks, few enough for all cores to finish together."""
+        fitting = _CPU_CHUNK_BYTES // self._member_bytes
+        share = min(self.size // (_CHUNKS_A_CORE * cores), most, fitting)
+        return self._block * max(1, share // self._block)
+
+    def gpu_length(self, gpus: int) -> int:
+        """As many members as give each GPU a chunk. A resumed run gets the same number."""
+        share = -(-self.ensemble.design.size // gpus)
+        return max(1, min(share, GPU_BLOCKS[-1], _GPU_CHUNK_BYTES // self._member_bytes))
+
+    def take(self, length: int) -> range | None:
+        """The next members, at most `length` of them, or None once all are taken."""
+        if not self._waiting:
+            return None
+        span = self._waiting.popleft()
+        if len(span) > length:
+            self._waiting.appendleft(span[length:])
+        return span[:length]

@@ -1,0 +1,52 @@
+"""Reading a store."""
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import InputError
+from ._format import MANIFEST, METADATA, Manifest, as_folder
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open_store(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """Open a store lazily, whether its run is finished, interrupted or still going.
+
+    Returns:
+        The Dataset that the call returns, with the boolean ``computed`` beside it. It shows the
+        chunks that were finished at this moment. In other members, numbers are NaN and a sweep's
+        ``status`` is ``NOT_COMPUTED``. Values are read when they are used, so select a part first,
+        or call ``.chunk("auto")`` to reduce a result that does not fit in memory.
+
+    Example:
+        >>> float(open_store("run.zarr")["computed"].mean())  # the share that is done
+    """
+    folder = as_folder(path, "path")
+    if not (folder / MANIFEST).is_file():
+        cause = "is not a jaxeco store" if folder.exists() else "does not exist"
+        raise InputError(f"path: {str(folder)!r} {cause}. Give the folder that store= named.")
+    manifest = Manifest.read(folder, "path")
+    if not (folder / METADATA).exists():
+        raise InputError(
+            f"path: the store {str(folder)!r} has no arrays yet. Repeat the call that began it."
+        )
+
+    import xarray as xr
+
+    from ._snapshot import Snapshot
+
+    snapshot = Snapshot(folder, manifest)
+    stored = xr.open_dataset(snapshot, engine="zarr", zarr_format=3, consolidated=True)  # type: ignore[arg-type]
+    names = {safe: name for name, safe in manifest.names.items()}
+    dataset = stored.rename(names)
+    for variable in dataset.variables.values():
+        # Zarr's chunks and codecs would be passed to the next file that the result is written to.
+        variable.encoding = {"source": str(folder)}
+        if "flag_values" in variable.attrs:
+            variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype)
+    text = [name for name in dataset.indexes if dataset[name].dtype.kind in "OT"]
+    dataset = dataset.assign_coords({name: dataset[name].values.tolist() for name in text})
+    return dataset[[names.get(array, array) for array in manifest.results]]

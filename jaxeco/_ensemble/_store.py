@@ -1,0 +1,218 @@
+"""Writing results to a store, so that a kill or a full disk at any moment loses no finished chunk."""
+
+import dataclasses
+import math
+import os
+import shutil
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, JaxecoWarning, readable_bytes
+from .._model import Axis, Design
+from ._chunk import Ensemble, Results
+from ._fingerprint import Fingerprint, differences, fingerprint
+from ._format import LOCK, MANIFEST, METADATA, SCRATCH, Manifest, as_folder, chunk_key
+from ._labels import COMPUTED, Field, Layout
+from ._skeleton import metadata_files, new_manifest, swept_chunk, swept_sample
+
+_LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db"}
+_MOST_DIFFERENCES_TOLD = 4
+
+
+@contextmanager
+def writing(path: Any, ensemble: Ensemble, layout: Layout) -> Iterator["Writer"]:
+    """The only writer of a new store, or of one that this same call began."""
+    folder, design = as_folder(path, "store"), ensemble.design
+    _check_is_ours(folder)
+    call = fingerprint(ensemble, layout)
+    marker = Field("whether the member has been computed", (), bool, False)
+    layout = dataclasses.replace(layout, fields={**layout.fields, COMPUTED: marker})
+    if (folder / METADATA).exists():
+        reader = Writer(folder, _matching_manifest(folder, call), design, layout)
+        if not reader.missing:  # a finished store may be read-only
+            yield reader
+            return
+    with _locked(folder):
+        try:
+            with _explained(folder):
+                (folder / SCRATCH).mkdir(exist_ok=True)
+                if not (folder / MANIFEST).exists():
+                    _commit(folder, {MANIFEST: new_manifest(design, layout, call).to_bytes()})
+                writer = Writer(folder, _matching_manifest(folder, call), design, layout)
+                writer.prepare()
+            yield writer
+        finally:
+            shutil.rmtree(folder / SCRATCH, ignore_errors=True)
+
+
+class Writer:
+    """Gathers results into the store's chunks, and commits each once it is whole."""
+
+    def __init__(self, folder: Path, manifest: Manifest, design: Design, layout: Layout) -> None:
+        self._folder, self._manifest, self._tiling = folder, manifest, manifest.tiling
+        self._design, self._layout = design, layout
+        self._filling: dict[int, Results] = {}
+        self._awaited: dict[int, int] = {}
+        self.missing: list[range] = []
+        """The members that are not in the store."""
+        finished = manifest.finished(folder)
+        gaps = zip([-1, *sorted(finished)], [*sorted(finished), self._tiling.count], strict=True)
+        for before, after in gaps:
+            if after - before > 1:
+                first, last = self._tiling.span(before + 1), self._tiling.span(after - 1)
+                self.missing.append(range(first.start, last.stop))
+
+    def prepare(self) -> None:
+        """Write what readers need before any result. Readers look for the root's metadata."""
+        if not (self._folder / METADATA).exists():
+            files = metadata_files(self._manifest, self._design, self._layout)
+            root = files.pop(METADATA)
+            for key in files:
+                (self._folder / key).parent.mkdir(exist_ok=True)
+            _commit(self._folder, files)
+            for axis in self._design.axes:
+                if axis.name in swept_sample(axis) or axis.size == swept_chunk(axis):
+                    self._write_swept(axis, 0, axis.size - 1)
+            _commit(self._folder, {METADATA: root})
+        needed = sum(map(len, self.missing)) * self._layout.member_bytes()
+        if needed > (free := shutil.disk_usage(self._folder).free):
+            warnings.warn(
+                f"The store {str(self._folder)!r} needs {readable_bytes(needed)} more, and its disk "
+                f"has {readable_bytes(free)} free. The run will stop when the disk is full, and "
+                "can then be resumed.",
+                JaxecoWarning,
+                stacklevel=7,
+            )
+
+    def add(self, span: range, results: Results) -> None:
+        """Take the results of some missing members."""
+        for number in self._tiling.overlapping(span):
+            members = self._tiling.span(number)
+            if number not in self._filling:
+                self._filling[number], self._awaited[number] = self._blank(), len(members)
+            start, stop = max(span.start, members.start), min(span.stop, members.stop)
+            source = slice(start - span.start, stop - span.start)
+            for name, values in self._filling[number].items():
+                given = True if name == COMPUTED else results[name][source]
+                values[start - members.start : stop - members.start] = given
+            self._awaited[number] -= stop - start
+            if not self._awaited[number]:
+                del self._awaited[number]
+                with _explained(self._folder):
+                    self._write_chunk(number, self._filling.pop(number))
+
+    def _blank(self) -> Results:
+        length, layout = math.prod(self._tiling.chunk), self._layout
+        return {
+            name: np.full((length, *layout.shape(name)), spec.missing, _on_disk(spec.dtype))
+            for name, spec in layout.fields.items()
+        }
+
+    def _write_chunk(self, number: int, results: Results) -> None:
+        members = self._tiling.span(number)
+        corners = np.unravel_index([members[0], members[-1]], self._design.shape)
+        for axis, (first, last) in zip(self._design.axes, corners, strict=True):
+            self._write_swept(axis, first, last)
+        keys = self._manifest.keys(number)
+        # Whoever reads a status or `computed` must find the rest already there.
+        order = sorted(results, key=lambda name: (name == COMPUTED, name == "status"))
+        _commit(self._folder, {keys[self._manifest.stored(n)]: results[n].data for n in order})
+
+    def _write_swept(self, axis: Axis, first: int, last: int) -> None:
+        """Write the files that are missing of the swept values from `first` to `last`."""
+        length, sample = swept_chunk(axis), swept_sample(axis)
+        arrays = {key: self._manifest.stored(self._layout.label(key)) for key in sample}
+        for part in range(first // length, last // length + 1):
+            keys = {
+                key: chunk_key(arrays[key], (part, *(0,) * (row.ndim - 1)))
+                for key, row in sample.items()
+            }
+            if not all((self._folder / key).exists() for key in keys.values()):
+                rows = axis.rows(np.minimum(part * length + np.arange(length), axis.size - 1))
+                files = {keys[k]: v.astype(_on_disk(v.dtype)).tobytes() for k, v in rows.items()}
+                _commit(self._folder, files)
+
+
+def _on_disk(dtype: Any) -> np.dtype[Any]:
+    return np.dtype(dtype).newbyteorder("<")
+
+
+def _commit(folder: Path, files: Mapping[str, Any]) -> None:
+    """Write all files aside and flush them to the disk, and only then move them in, in order."""
+    drafts = [folder / SCRATCH / str(position) for position in range(len(files))]
+    for draft, content in zip(drafts, files.values(), strict=True):
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    for draft, key in zip(drafts, files, strict=True):
+        draft.replace(folder / key)
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        explained = OSError(
+            f"store: cannot write to {str(folder)!r}: {error.strerror or error}. The finished "
+            "chunks are safe. Make room, or move the folder, and repeat the call to resume."
+        )
+        explained.errno = error.errno
+        raise explained from error
+
+
+def _check_is_ours(folder: Path) -> None:
+    try:
+        entries = {entry.name for entry in folder.iterdir()} if folder.exists() else set()
+    except OSError as error:
+        raise InputError(
+            f"store: {str(folder)!r} cannot be used: {error.strerror}. Give a new folder."
+        ) from None
+    if MANIFEST not in entries and entries - {LOCK, SCRATCH} - _LEFT_BY_FILE_BROWSERS:
+        raise InputError(
+            f"store: {str(folder)!r} holds other files and is not a jaxeco store, so nothing was "
+            "written. Give a new or empty folder."
+        )
+
+
+def _matching_manifest(folder: Path, call: Fingerprint) -> Manifest:
+    manifest = Manifest.read(folder, "store")
+    if found := differences(manifest.fingerprint, call):
+        told = found[:_MOST_DIFFERENCES_TOLD] + ["and more"] * (len(found) > _MOST_DIFFERENCES_TOLD)
+        raise InputError(
+            f"store: {str(folder)!r} belongs to a different call: {'; '.join(told)}. Nothing was "
+            "written. Repeat the original call to resume it, read it with jaxeco.open_store, or "
+            "give another folder."
+        )
+    return manifest
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system releases this lock when its process dies, so a kill leaves none behind."""
+    import filelock
+
+    lock = filelock.FileLock(folder / LOCK, blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"store: another run is writing to {str(folder)!r}. Wait for it or stop it, or give "
+            "another folder. jaxeco.open_store reads a store while it is being written."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"store: cannot write to {str(folder)!r}: {error.strerror}. Choose a folder that you "
+            "may write in, on a disk with room."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
