@@ -60,6 +60,10 @@ def split_header(table: Table, header: int | None = None, numeric: bool = True) 
     top = _given_header(table, header) if header is not None else _find_header(table)
     table.leave_out([row for row in table.rows if row.number < top.number], "above the header")
     rows = [row for row in table.rows if row.number > top.number]
+    if numeric:
+        blank = {row.number: row for row in rows if all(c.casefold() in GAPS for c in row.cells)}
+        table.leave_out(list(blank.values()), "nothing but gaps")
+        rows = [row for row in rows if row.number not in blank]
     unit_row = Row(0, [])
     if numeric and rows and _is_wordy(rows[0]) and _is_units(rows[0]):
         unit_row = rows.pop(0)

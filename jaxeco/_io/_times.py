@@ -19,6 +19,7 @@ _NAMED_MONTH = re.compile(
 )
 _COMPACT = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_SERIAL_DATES = (10_000, 80_000)  # its days from 1927 to 2119
 _FIX = "Give each row a number or a date such as 2024-01-31, or start the row with # to skip it."
 
 
@@ -36,8 +37,15 @@ def read_times(
         return [_date(table, cell, False) for cell in cells]
     if sum(map(is_date, texts)) <= sum(map(is_number, texts)):
         numbers = [number_in(table, cell, decimal, _FIX) for cell in cells]
-        if "date" in key(cells[0].label).split() and 10_000 < min(numbers) <= max(numbers) < 80_000:
-            return [_SPREADSHEET_EPOCH + timedelta(days=number) for number in numbers]
+        if min(numbers) > _SERIAL_DATES[0] and max(numbers) < _SERIAL_DATES[1]:
+            words = key(cells[0].label).split()
+            if "date" in words:
+                return [_SPREADSHEET_EPOCH + timedelta(days=number) for number in numbers]
+            if "day" in words:
+                table.notes.append(
+                    f"Times such as {texts[0]} were kept as numbers. If they are a spreadsheet's "
+                    "dates, name their column 'date'."
+                )
         return numbers
     for cell in cells:
         if not is_date(cell.text):

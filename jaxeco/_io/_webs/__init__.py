@@ -1,0 +1,1 @@
+"""Files of signed digraphs. `jaxeco.loops` makes their reader and writer public."""

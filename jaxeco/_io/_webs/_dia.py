@@ -1,0 +1,78 @@
+"""Webs drawn in Dia, by the conventions of QPress."""
+
+from xml.etree.ElementTree import Element, ParseError
+
+from defusedxml import DefusedXmlException, ElementTree
+
+from ..._errors import InputError
+from ...loops._links import UNKNOWN, Digraph, Link, line_links
+
+_NODES = tuple(f"Flowchart - {shape}" for shape in ("Ellipse", "Box", "Terminal"))
+_LINES = tuple(
+    f"Standard - {shape}" for shape in ("Line", "Arc", "ZigZagLine", "PolyLine", "BezierLine")
+)
+_ARROWS = (
+    {"0": None}
+    | dict.fromkeys(("1", "2", "3", "12", "22", "23"), 1)
+    | dict.fromkeys(("8", "9"), -1)
+    | dict.fromkeys(("4", "5"), UNKNOWN)
+)
+
+
+def read_dia(text: str, name: str) -> Digraph:
+    """Shapes with text are nodes, and a line's style is its group."""
+    try:
+        root = ElementTree.fromstring(text, forbid_dtd=True)
+    except DefusedXmlException:
+        raise InputError(
+            f"{name} declares a document type or XML entities, which are refused. Dia writes "
+            "neither: save the drawing again from Dia."
+        ) from None
+    except (ParseError, ValueError) as error:
+        raise InputError(f"{name} is not well-formed XML: {error}. Save it again.") from None
+    if root.tag.rpartition("}")[2] != "diagram":
+        raise InputError(f"{name} is XML, but not a Dia drawing. Save it as .dia, CSV or DOT.")
+    nodes, lines = {}, []
+    for shape in root.findall(".//{*}object"):
+        kind, identity = shape.get("type"), shape.get("id")
+        words = shape.findtext(".//{*}string", "").strip().removeprefix("#").removesuffix("#")
+        if kind in _LINES:
+            lines.append(shape)
+        elif kind not in _NODES:
+            raise InputError(
+                f"{name}: object {identity}{f' ({words!r:.40})' if words else ''} is a {kind!r}, "
+                f"which is not understood. Draw nodes as {', '.join(_NODES)}, and links as lines "
+                "or arcs; delete anything else."
+            )
+        elif not words.strip() or identity in nodes:
+            raise InputError(f"{name}: the {kind!r} {identity} needs a name and an id of its own.")
+        else:
+            nodes[identity] = " ".join(words.split())
+    links = [link for line in lines for link in _links(line, nodes, name)]
+    return Digraph.of(nodes.values(), links, name)
+
+
+def _links(line: Element, nodes: dict[str | None, str], name: str) -> list[Link]:
+    def code(attribute: str) -> str:
+        found = line.find(f"{{*}}attribute[@name='{attribute}']/{{*}}enum")
+        return "0" if found is None else found.get("val", "").strip()
+
+    joints = sorted(line.findall(".//{*}connection"), key=lambda joint: joint.get("handle") != "0")
+    ends = [nodes[joint.get("to")] for joint in joints if joint.get("to") in nodes]
+    what = f"{name}: the {line.get('type')!r} {line.get('id')}"
+    if len(ends) != 2 or len(joints) != 2 or joints[0].get("handle") != "0":
+        near = f", at {ends[0]!r}," if ends else ""
+        raise InputError(f"{what}{near} is not attached to a node at each end. Attach it in Dia.")
+    what += f" from {ends[0]!r} to {ends[1]!r}"
+    arrows, style = [code("start_arrow"), code("end_arrow")], code("line_style")
+    for arrow in arrows:
+        if arrow not in _ARROWS:
+            raise InputError(
+                f"{what} has the arrow code {arrow!r:.20}, which is not understood. Use an "
+                "arrowhead for positive, a circle for negative or a diamond for unknown."
+            )
+    if arrows == ["0", "0"]:
+        raise InputError(f"{what} has no arrow at either end. Give it one, or delete it.")
+    if not (style.isdecimal() and len(style) < 4):
+        raise InputError(f"{what} has the line style {style!r:.20}. Choose another in Dia.")
+    return line_links(ends[0], ends[1], _ARROWS[arrows[0]], _ARROWS[arrows[1]], int(style))

@@ -1,0 +1,94 @@
+"""Telling a web's format, and reading or writing it."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+
+from ..._errors import InputError, JaxecoWarning
+from ...loops._links import Digraph, has_arrow, parse_arrow
+from ...loops._web import Web
+from .._table import parse_table, read_table
+from .._text import decode, numbered_lines, read_bytes
+from .._writing import atomic_path, check_writable
+from ._dia import read_dia
+from ._dot import dot_text, is_dot, read_dot
+from ._json import read_json
+from ._tables import csv_text, from_table
+
+LARGEST_WEB_FILE = 10_000_000
+WRITTEN_SUFFIXES = (".csv", ".dot", ".gv")
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    self_limited: bool = False,
+    transpose: bool = False,
+    sheet: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+) -> Web:
+    """Read a web from a table, QPress text, a Dia drawing, Graphviz DOT or qmm's JSON.
+
+    A table (CSV, TSV or xlsx) is a square matrix with the effect of each column on each row, or a
+    list with the columns from, to and sign. The format is told from the content, which may be
+    gzipped and is limited to 10 MB. A shape or an arrow that is not understood is an error.
+
+    Args:
+        self_limited: Make each node limit itself, which many drawings leave implicit.
+        transpose: The matrix has the effect of each row on each column.
+        sheet: As in `jaxeco.read_series`, as are `delimiter` and `encoding`.
+    """
+    data, name = read_bytes(path, LARGEST_WEB_FILE), str(path)
+    if data.startswith(b"PK\x03\x04") or sheet is not None:
+        digraph = from_table(read_table(path, sheet=sheet, limit=LARGEST_WEB_FILE), transpose)
+    else:
+        declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w-]+)", data)
+        text = decode(data, name, encoding or (declared[1].decode() if declared else None))
+        digraph = _from_text(text, name, delimiter, transpose)
+    web = Web(digraph)
+    if not self_limited and not digraph.present.diagonal().any():
+        warnings.warn(
+            f"{name}: no node has an effect on itself, so the web is never stable. If every node "
+            "limits itself, give self_limited=True (--self-limited).",
+            JaxecoWarning,
+            stacklevel=2,
+        )
+    return web.self_limited() if self_limited else web
+
+
+def _from_text(text: str, name: str, delimiter: str | None, transpose: bool) -> Digraph:
+    lines = numbered_lines(text)
+    content = "\n".join(line for _, line in lines)
+    suffix = Path(name.lower().removesuffix(".gz")).suffix
+    links = [(number, re.split(r"(?:^|\s)#", line)[0].strip()) for number, line in lines]
+    if re.match(r"\s*<[?!a-z]", content):
+        digraph = read_dia(content.lstrip(), name)
+    elif suffix == ".json" or content.lstrip().startswith("{"):
+        digraph = read_json(content, name)
+    elif suffix in (".dot", ".gv") or is_dot(content):
+        digraph = read_dot(content, name)
+    elif suffix in (".csv", ".tsv") or not any(has_arrow(line) for _, line in links):
+        return from_table(parse_table(text, name, delimiter), transpose)
+    else:
+        parsed = [parse_arrow(line, f"{name}, line {number}") for number, line in links if line]
+        digraph = Digraph.of((), (link for line in parsed for link in line), name)
+    if transpose:
+        raise InputError(f"{name} is not a matrix, so transpose has no meaning. Leave it out.")
+    return digraph
+
+
+def write(web: Web, path: str | os.PathLike[str], *, as_list: bool = False) -> None:
+    """Write a web to a .csv or .dot file that `read` reads back unchanged.
+
+    Args:
+        as_list: Write CSV as a list of links, as a web with uncertain links always is.
+    """
+    if not isinstance(web, Web):
+        raise InputError(f"write takes a Web and then a path, not {web!r:.60}.")
+    file = check_writable(path, WRITTEN_SUFFIXES, "path")
+    is_csv = file.suffix.lower() == ".csv"
+    text = csv_text(web._digraph, as_list) if is_csv else dot_text(web._digraph)
+    with atomic_path(file) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")

@@ -1,0 +1,105 @@
+"""Webs as tables: a matrix of signs, or a list of links."""
+
+import csv
+import io
+from typing import Any
+
+from ...loops._links import EVEN_ODDS, SIGN_WORDS, Digraph, Link, check_probability, check_size
+from .._numbers import Cell, as_number, is_number
+from .._square import find_square
+from .._table import Table, key
+from .._writing import as_text_cell
+
+_YES, _NO = ("1", "true", "yes", "y", "x"), ("", "0", "false", "no", "n")
+_LINK_COLUMNS = ("probability", "group", "uncertain", "paired", "pair")
+
+
+def _is_sign(text: str) -> bool:
+    # A lone letter is more often a node's name, as in N, P and Z.
+    return is_number(text) or (key(text) in SIGN_WORDS and not (len(text) == 1 and text.isalpha()))
+
+
+def _number(text: str) -> float | None:
+    number = as_number(text, ".")
+    return as_number(text, ",") if number is None else number
+
+
+def _sign(table: Table, cell: Cell) -> int | None:
+    if key(cell.text) in SIGN_WORDS:
+        return SIGN_WORDS[key(cell.text)]
+    if (number := _number(cell.text)) is None:
+        raise table.error(*cell, "is not a sign. Write a number, +, -, 0, or ? for unknown.")
+    return (number > 0) - (number < 0) or None
+
+
+def from_table(table: Table, transpose: bool) -> Digraph:
+    """The web in a table. An empty entry of a matrix is no link."""
+    square = find_square(table, _is_sign, transpose)
+    check_size(square.size, table.name)
+    names = square.names or [f"x{i + 1}" for i in range(square.size)]
+    if not square.is_list and square.extra:
+        cell = next(iter(square.extra.values()))[0]
+        raise table.error(
+            *cell, "is in a column that no row is named for. Add the row, or drop it."
+        )
+    details = {key(name): cells for name, cells in square.extra.items()}
+    if unused := [name for name in square.extra if key(name) not in _LINK_COLUMNS]:
+        table.notes.append(f"Left out column {', '.join(map(repr, unused))}.")
+    pairs = dict(zip(square.entries, (cell.text for cell in details.get("pair", ())), strict=False))
+    links = []
+    for k, ((i, j), cell) in enumerate(square.entries.items()):
+        cut_short = table.delimiter is not None and cell.column >= len(cell.row.cells)
+        if cut_short or (square.is_list and not cell.text):
+            raise table.error(*cell, "gives no sign. Write +, -, 0, or ? for unknown.")
+        if (sign := _sign(table, cell)) is not None:
+            chance, group, paired = _doubt(table, {name: c[k] for name, c in details.items()})
+            paired |= i != j and pairs.get((i, j), "") == pairs.get((j, i)) != ""
+            links.append(Link(names[j], names[i], sign, chance, group, paired and chance < 1))
+    table.report()
+    return Digraph.of(names, links, table.name)
+
+
+def _doubt(table: Table, cells: dict[str, Cell]) -> tuple[float, int, bool]:
+    """A listed link's probability, group and pairing."""
+
+    def flag(name: str) -> bool:
+        text = key(cells[name].text) if name in cells else ""
+        if text not in _YES + _NO:
+            raise table.error(*cells[name], "is neither yes nor no. Write 1 or 0.")
+        return text in _YES
+
+    def number(name: str, default: float, whole: bool) -> float:
+        if name not in cells or not cells[name].text:
+            return default
+        value = _number(cells[name].text)
+        if value is None or value < 0 or (whole and value % 1):
+            raise table.error(*cells[name], f"is not a link's {name}. Correct it.")
+        return value
+
+    group = int(number("group", flag("uncertain"), whole=True))
+    chance = number("probability", EVEN_ODDS if group else 1.0, whole=False)
+    if "probability" in cells:
+        check_probability(chance, f"{table.name}, row {cells['probability'].row.number}")
+    return chance, max(group, 1) if chance < 1 else 0, flag("paired")
+
+
+def csv_text(digraph: Digraph, as_list: bool) -> str:
+    """A matrix or, if asked or if any link is uncertain, a list that first declares the nodes."""
+    cells = {name: as_text_cell(name) for name in digraph.names}
+    uncertain = (digraph.present != digraph.certain).any()
+    rows: list[list[Any]]
+    if as_list or uncertain:
+        width = 6 if uncertain else 3
+        rows = [["from", "to", "sign", "probability", "group", "paired"][:width]]
+        rows += [[cell] + [""] * (width - 1) for cell in cells.values()]
+        for link in digraph.links:
+            ends = [cells[link.source], cells[link.target], link.sign or "?"]
+            rows.append([*ends, link.probability, link.group, int(link.paired)][:width])
+    else:
+        signs = digraph.signs.astype(object)
+        signs[digraph.unknown] = "?"
+        rows = [["", *cells.values()]]
+        rows += [[cell, *row] for cell, row in zip(cells.values(), signs, strict=True)]
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(rows)
+    return text.getvalue()

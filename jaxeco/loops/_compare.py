@@ -1,0 +1,67 @@
+"""Weighing rival webs against observations."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, JaxecoWarning
+from ._draws import Sampler
+from ._presses import Observed, as_evidence, count
+from ._sampling import standard_error
+from ._strengths import Strengths
+from ._web import DRAWS, MIN_ACCEPTED, Web
+
+
+def compare(
+    webs: Mapping[str, Web],
+    observed: Observed = None,
+    *,
+    draws: int = DRAWS,
+    seed: int = 0,
+    strengths: Strengths = "uniform",
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """How probable stability, and then the observations, are under each of some rival webs.
+
+    Args:
+        webs: The rivals by name. They may differ in their nodes.
+        observed: Experiments, as ``[(inputs, responses), ...]``; see `Web.press`.
+
+    Returns:
+        A row a web: ``stable``, the share of stable draws; ``likelihood``, the share of those that
+        match the observations; the standard error of each; and ``posterior``, the likelihoods
+        scaled to sum to 1, which takes each web, given that it is stable, as equally credible.
+    """
+    if not isinstance(webs, Mapping) or {type(web) for web in webs.values()} != {Web}:
+        raise InputError("webs must be a dict of Web objects by name, such as {'a': a, 'b': b}.")
+    jobs = {}
+    for name, web in webs.items():
+        try:
+            sampler = Sampler.of(web._digraph, draws, seed, strengths)
+            jobs[name] = sampler, as_evidence(web._digraph, observed)
+        except InputError as error:
+            raise InputError(f"Web {name!r}: {error}") from None
+    rows = []
+    for name, (sampler, evidence) in jobs.items():
+        counts = count(sampler, np.empty((len(sampler.digraph), 0)), evidence, progress)
+        stable = int(counts["stable"])
+        p, likelihood = stable / sampler.draws, counts["accepted"] / stable if stable else np.nan
+        errors = standard_error(p, sampler.draws), standard_error(likelihood, max(stable, 1))
+        rows.append((p, errors[0], likelihood, errors[1]))
+        if observed and stable < MIN_ACCEPTED:
+            warnings.warn(
+                f"Only {stable} of {sampler.draws:,} draws of web {name!r} were stable, too few "
+                "for its likelihood to be trusted. Raise draws.",
+                JaxecoWarning,
+                stacklevel=2,
+            )
+    columns = ["stable", "stable_stderr", "likelihood", "likelihood_stderr"]
+    table = pd.DataFrame(rows, pd.Index(list(webs), name="web"), columns)
+    if not observed:
+        return table[columns[:2]]
+    if not table["likelihood"].sum():
+        message = "No draw of any web matched the observations. Raise draws, or add other webs."
+        warnings.warn(message, JaxecoWarning, stacklevel=2)
+    return table.assign(posterior=table["likelihood"].fillna(0) / table["likelihood"].sum())

@@ -1,0 +1,206 @@
+"""Drawing matrices with a web's signs, and testing them, through the ensemble runner.
+
+A member of the ensemble is a batch of draws. Its random numbers come from the seed and its
+index alone, and its size from the number of nodes, so chunking changes nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._ensemble import Chunk, Ensemble, Member, stream
+from .._errors import InputError
+from .._model._values import as_count
+from .._stability._hurwitz import coefficients, is_hurwitz
+from ._criteria import second_criterion
+from ._links import Digraph
+from ._strengths import SHAPES, Strengths, by_link
+from ._structure import inverse_pattern, inverse_patterns, matching
+
+MOST_NODES_DRAWN = 200
+MOST_DRAWS = 10**12
+
+_MARGIN = 1e-10
+"""Of the strongest link. It keeps rounding from making a neutral eigenvalue look stable."""
+_LARGEST_BY_POLYNOMIAL = 20
+_STABLE, _FIRST, _SECOND = 1, 2, 4
+_MEMBERS_A_CHUNK = 8
+_CPU_BYTES, _GPU_BYTES = 4 << 20, 128 << 20  # of matrices held by one worker
+
+
+class Plan(eqx.Module):
+    """What the compiled program needs. Webs of one size share it, whatever their signs."""
+
+    seed: np.ndarray
+    signs: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    shapes: dict[str, np.ndarray]
+    """The links that have each shape."""
+    unknown: np.ndarray | None
+    probability: np.ndarray | None
+    follows_reverse: np.ndarray | None
+
+    @property
+    def batch(self) -> int:
+        """Draws a member: enough to fill vector registers, and few enough to stay in cache."""
+        return min(1024, 1 << (max(8, 16384 // self.signs.size).bit_length() - 1))
+
+
+def _uniform(key: Array, size: int, batch: int) -> Array:
+    """Numbers strictly between 0 and 1, two from each random word, with the batch last."""
+    words = jax.random.bits(key, (size, size, batch // 2), jnp.uint64)
+    halves = jnp.concatenate([words >> 33, words & (2**31 - 1)], axis=-1).astype(jnp.int32)
+    return (halves + 0.5) * 2.0**-31
+
+
+def _matrices(plan: Plan, index: Array) -> Array:
+    root = jax.random.key(plan.seed, impl="threefry2x32")
+    keys = jax.random.split(jax.random.fold_in(root, index.astype(jnp.uint32)), 3)
+    strength, sign, presence = (partial(_uniform, k, len(plan.signs), plan.batch) for k in keys)
+    u, low, high = strength(), plan.low[..., None], plan.high[..., None]
+    matrices = jnp.zeros_like(u)
+    for name, links in plan.shapes.items():
+        matrices = jnp.where(links[..., None], SHAPES[name](u, low, high), matrices)
+    signs: Any = plan.signs[..., None]
+    if plan.unknown is not None:
+        signs = jnp.where(plan.unknown[..., None], jnp.sign(sign() - 0.5), signs)
+    if plan.probability is not None and plan.follows_reverse is not None:
+        coins = presence()
+        coins = jnp.where(plan.follows_reverse[..., None], coins.swapaxes(0, 1), coins)
+        signs = signs * (coins < plan.probability[..., None])
+    return matrices * signs
+
+
+def _verdict(matrix: Array) -> Array:
+    size = len(matrix)
+    shifted = matrix / jnp.maximum(jnp.abs(matrix).max(), 1e-300) + _MARGIN * jnp.eye(size)
+    if size <= _LARGEST_BY_POLYNOMIAL:
+        polynomial = coefficients(shifted)
+        stable = is_hurwitz(polynomial)
+    else:
+        roots = jnp.linalg.eigvals(shifted)
+        polynomial, stable = list(jnp.poly(roots).real), (roots.real < 0).all()
+    # Both criteria are necessary, so only rounding could make a stable matrix fail one.
+    first = stable | (jnp.stack(polynomial) > 0).all()
+    second = stable | (second_criterion(polynomial) > 0)
+    return (_STABLE * stable + _FIRST * first + _SECOND * second).astype(jnp.int8)
+
+
+def _draw_batch(member: Member, plan: Plan, keep_matrices: bool) -> dict[str, Array]:
+    matrices = _matrices(plan, member.index)
+    verdicts = {"verdict": jax.vmap(_verdict, -1)(matrices)}
+    return verdicts | ({"matrix": jnp.moveaxis(matrices, -1, 0)} if keep_matrices else {})
+
+
+class Draws(NamedTuple):
+    """The draws of some members, each array by member and then by draw."""
+
+    wanted: np.ndarray
+    """False past the number of draws that was asked for, as are the next three."""
+    stable: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    matrices: np.ndarray
+    """Empty unless they were asked for."""
+
+
+Tally = Callable[["Sampler", Draws], dict[str, np.ndarray]]
+"""Reduces draws to arrays with one leading entry a member."""
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A number of draws from a web."""
+
+    digraph: Digraph
+    plan: Plan
+    draws: int
+    shared_matching: np.ndarray | None
+    """Among the certain links. With one, no draw is structurally singular."""
+    always_singular: bool
+
+    @classmethod
+    def of(cls, digraph: Digraph, draws: Any, seed: Any, strengths: Strengths) -> "Sampler":
+        """Check what the user gave."""
+        if len(digraph) > MOST_NODES_DRAWN:
+            raise InputError(
+                f"Monte Carlo is limited to {MOST_NODES_DRAWN} nodes, but this web has "
+                f"{len(digraph)}. Merge nodes into functional groups."
+            )
+        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+            raise InputError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
+        low, high, shapes = by_link(digraph, strengths)
+        uncertain = (digraph.present != digraph.certain).any()
+        paired = digraph.matrix([link.paired for link in digraph.links], bool)
+        plan = Plan(
+            np.asarray(seed, np.int64),
+            digraph.signs.astype(float),
+            low,
+            high,
+            {name: shapes == name for name in SHAPES if (shapes == name).any()},
+            digraph.unknown if digraph.unknown.any() else None,
+            digraph.probability if uncertain else None,
+            np.tril(paired) if uncertain else None,
+        )
+        # A batch's index must fit the 32 bits that key its random numbers.
+        count, most = as_count(draws, "draws"), min(MOST_DRAWS, plan.batch << 32)
+        if count > most:
+            raise InputError(f"draws is limited to {most:.3g} for this web. Use several seeds.")
+        shared = matching(digraph.certain)
+        singular = shared is None and matching(digraph.present) is None
+        return cls(digraph, plan, count, shared, singular)
+
+    def run(
+        self, tally: Tally, *, matrices: bool, progress: bool | None
+    ) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
+        """The tallies of spans of members, in any order."""
+        ensemble = Ensemble.counting(-(-self.draws // self.plan.batch))
+        task = partial(self._compute, tally, matrices)
+        return stream(task, ensemble, block=_MEMBERS_A_CHUNK, progress=progress)
+
+    def totals(self, tally: Tally, *, matrices: bool, progress: bool | None) -> dict[str, Any]:
+        """The sums of whole-number tallies, which no order of chunks can change."""
+        sums: dict[str, Any] = {}
+        for _, counts in self.run(tally, matrices=matrices, progress=progress):
+            for name, values in counts.items():
+                sums[name] = sums.get(name, 0) + values.sum(axis=0, dtype=np.int64)
+        return sums
+
+    def responding(self, matrices: np.ndarray) -> np.ndarray:
+        """For each matrix, the entries of its inverse that are not structural zeros."""
+        if self.plan.probability is None and self.shared_matching is not None:
+            pattern = inverse_pattern(self.digraph.present, self.shared_matching)
+            return np.broadcast_to(pattern, matrices.shape)
+        return inverse_patterns(matrices != 0, self.shared_matching)
+
+    def _compute(self, tally: Tally, matrices: bool, chunk: Chunk) -> dict[str, np.ndarray]:
+        on_cpu = chunk.device.platform == "cpu"
+        sometimes_singular = self.shared_matching is None and not self.always_singular
+        # The runner sizes a GPU's blocks by their outputs, so there the matrices must be one.
+        keep = matrices or sometimes_singular or not on_cpu
+        member_bytes = self.plan.batch * (8 * self.plan.signs.size if keep else 1)
+        step = max(1, (_CPU_BYTES if on_cpu else _GPU_BYTES) // member_bytes)
+        parts = []
+        for start in range(0, len(chunk), step):
+            some = chunk[np.arange(start, min(start + step, len(chunk)))]
+            found = some.map(_draw_batch, self.plan, keep, block=1)
+            wanted = some.index[:, None] * self.plan.batch + np.arange(self.plan.batch) < self.draws
+            stable, first, second = (
+                wanted & (found["verdict"] & bit > 0) for bit in (_STABLE, _FIRST, _SECOND)
+            )
+            if self.always_singular:
+                stable[:] = first[:] = False
+            elif sometimes_singular:
+                first[first] = self.responding(found["matrix"][first]).any(axis=(1, 2))
+                stable &= first
+            drawn = Draws(wanted, stable, first, second, found.get("matrix", np.empty(0)))
+            parts.append(tally(self, drawn))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
