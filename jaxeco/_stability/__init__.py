@@ -14,6 +14,7 @@ from ._lotka_volterra import (
     lotka_volterra_coefficients,
     lotka_volterra_equilibrium,
 )
+from ._map import stability_map
 from ._shooting import Orbit, is_forced, shoot
 
 __all__ = [
@@ -34,4 +35,5 @@ __all__ = [
     "lotka_volterra_equilibrium",
     "newton",
     "shoot",
+    "stability_map",
 ]

@@ -1,6 +1,7 @@
 """All equilibria of the members of a chunk, found from many starts and gathered on the host."""
 
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 
 from .._ensemble import Chunk, Ensemble, Member
 from .._errors import InputError, unknown_name
+from .._integrate import cancels
 from .._model import Design, Model, check_model, depends_on_time
+from .._sweep import _check_species
 from ._face import assess, newton
 from ._lotka_volterra import (
     continuum_point,
@@ -43,6 +46,21 @@ def stacked(tables: Sequence[Table]) -> Table:
 def alone(model: Model) -> Chunk:
     """The chunk whose one member is `model`."""
     return Chunk(Ensemble(Design(()), model), np.zeros(1, np.int64), jax.local_devices()[0])
+
+
+def in_groups(chunk: Chunk, rows_each: int) -> Iterator[tuple[int, Chunk]]:
+    """Parts of `chunk` whose tables fit in memory, with the position of their first member."""
+    size = max(1, _LANES_AT_ONCE // rows_each)
+    for first in range(0, len(chunk), size):
+        yield first, chunk[np.arange(first, min(first + size, len(chunk)))]
+
+
+def check_members(ensemble: Ensemble) -> None:
+    """Refuse a design in which a species can rise from zero."""
+    model: Any = ensemble.model
+    if not cancels(model):
+        start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
+        _check_species(dataclasses.replace(ensemble, x0=start), np.float64(1))
 
 
 def check_autonomous(model: Any, analysis: str) -> Model:
@@ -221,10 +239,9 @@ def search(chunk: Chunk, faces: np.ndarray, starts: int = DEFAULT_STARTS) -> Tab
 
     The first round finds the scale of each density, and the others search about what is known.
     """
-    group = max(1, _LANES_AT_ONCE // (len(faces) * starts))
     tables = []
-    for first in range(0, len(chunk), group):
-        table = _search(chunk[np.arange(first, min(first + group, len(chunk)))], faces, starts)
+    for first, part in in_groups(chunk, len(faces) * starts):
+        table = _search(part, faces, starts)
         tables.append(table | {"member": table["member"] + first})
     return stacked(tables)
 
