@@ -27,7 +27,7 @@ def competition(*, a12: Any = 0.5, a21: Any = 0.8, rho: Any = 1.5) -> Model:
         u1' = u1 (1 - u1 - a12 u2)
         u2' = rho u2 (1 - u2 - a21 u1)
 
-    Source: Murray, Mathematical Biology, section 3.5.
+    Source: Murray, Mathematical Biology, 3.29 to 3.37.
     """
     params = magnitudes(a12=a12, a21=a21, rho=rho)
     return assemble("competition", _competition, ("u1", "u2"), (0.2, 0.1), params)
@@ -47,7 +47,7 @@ def competition_dimensional(
         Ni' = r_i Ni (1 - (Ni + b_ij Nj)/K_i)
 
     It is `competition` with u_i = Ni/K_i, time r_1 t, rho = r_2/r_1 and a_ij = b_ij K_j/K_i.
-    Source: Murray, Mathematical Biology, section 3.5.
+    Source: Murray, Mathematical Biology, 3.29 to 3.37.
     """
     params = magnitudes((2,), r=r) | positives((2,), K=K) | magnitudes(b12=b12, b21=b21)
     return assemble("competition_dimensional", _dimensional, ("N1", "N2"), (20.0, 20.0), params)

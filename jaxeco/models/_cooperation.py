@@ -44,7 +44,7 @@ def facultative_mutualism(*, a12: Any = 0.5, a21: Any = 0.8, rho: Any = 1.5) -> 
         u1' = u1 (1 - u1 + a12 u2)
         u2' = rho u2 (1 - u2 + a21 u1)
 
-    Source: Murray, Mathematical Biology, section 3.6.
+    Source: Murray, Mathematical Biology, 3.39 to 3.41.
     """
     params = magnitudes(a12=a12, a21=a21, rho=rho)
     return assemble("facultative_mutualism", _facultative, ("u1", "u2"), (0.2, 0.1), params)

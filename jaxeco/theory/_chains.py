@@ -1,0 +1,141 @@
+"""Persistence in food chains, with and without omnivory. Theorems are Hallam's (1994)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from ._criterion import criterion, require, require_not_negative, require_positive
+
+
+@criterion(death="n", attack="n", gain="n")
+def chain_mu(*, growth: Any, crowding: Any, death: Any, attack: Any, gain: Any) -> Any:
+    """mu of `models.food_chain`: its top predator persists if mu > 0, and not if mu < 0.
+
+    mu = growth - Σ w_j death_j over levels j ≥ 2, with w_1 = 1, w_2 = a11/a21 and
+    w_j = w_(j-2) a_(j-2,j-1)/a_(j,j-1). With crowding, mu > 0 also means a globally stable
+    positive equilibrium. Without it, growth may be unbounded. Theorems 5.2 to 5.4.
+    """
+    require_positive(growth=growth, death=death, attack=attack, gain=gain)
+    require_not_negative(crowding=crowding)
+    weights = [1.0, crowding / gain[0]]
+    for link in range(1, len(gain)):
+        weights.append(weights[-2] * attack[link - 1] / gain[link])
+    return growth - jnp.stack(weights[1:]) @ death
+
+
+class ChainBound(NamedTuple):
+    """In the long run, ``weights @ x <= bound``."""
+
+    weights: Any
+    """c_j, which also weight the Lyapunov function Σ c_j (x_j - x_j* ln x_j)."""
+    bound: Any
+
+
+@criterion(death="n", attack="n", gain="n")
+def chain_bound(*, growth: Any, crowding: Any, death: Any, attack: Any, gain: Any) -> ChainBound:
+    """The eventual ceiling on the weighted biomass of `models.food_chain` (Theorem 5.1).
+
+    c_j is the product of the attack rates of the links below level j and the gains of those above.
+    """
+    require_positive(growth=growth, crowding=crowding, death=death, attack=attack, gain=gain)
+    below = np.tri(len(gain) + 1, len(gain), -1, dtype=bool)
+    weights = jnp.where(below, attack, gain).prod(axis=1)
+    slowest = jnp.minimum(growth, death.min())
+    return ChainBound(weights, weights[0] * growth**2 / (crowding * slowest))
+
+
+class GardProgramme(NamedTuple):
+    """The optimum of Gard's linear programme."""
+
+    margin: Any
+    """The top predator persists weakly if this is positive. Otherwise the theorem is silent."""
+    weights: Any
+    """Of each level, with 1 for the first."""
+
+
+def _best_weights(r: np.ndarray, A: np.ndarray) -> np.ndarray:
+    from scipy.optimize import linprog
+
+    r, A = np.asarray(r), np.asarray(A)
+    weights = np.full_like(r, np.nan)
+    if np.all(np.diag(A, -1) > 0) and np.isfinite(A).all() and np.isfinite(r).all():
+        # HiGHS has absolute tolerances, so each weight and constraint is brought to size 1 first.
+        units = np.ones(len(r))
+        for k in range(len(r) - 1):
+            losses = np.abs(A[: k + 1, k]) @ units[: k + 1]
+            units[k + 1] = losses / A[k + 1, k] if losses else units[k]
+        rows, costs = (units[:, None] * A)[:, :-1].T, -(units * r)[1:]
+        rows = rows / np.abs(rows).max(axis=1, keepdims=True)
+        best = linprog(costs / (np.abs(costs).max() or 1), -rows[:, 1:], rows[:, 0])
+        if best.success:
+            weights[:] = units * [1, *best.x]
+    return weights
+
+
+@criterion(r="n", A="nn")
+def gard_programme(r: Any, A: Any) -> GardProgramme:
+    """Gard's test of persistence for a chain in which each level may eat any lower one.
+
+    It maximises w·r over w ≥ 0 with w_1 = 1, subject to (w A)_k ≥ 0 at every level k but the top
+    (Theorem 6.1). SciPy solves each programme in turn, on the host, so it has no derivatives.
+
+    Args:
+        r, A: Signed, as in `models.lotka_volterra`, from the bottom level up. For coefficients
+            that vary, give the lowest value of each: the least gains and the greatest losses.
+    """
+    if len(r) < 2:
+        raise InputError("gard_programme needs at least two levels.")
+    require((r[0] > 0) & jnp.all(r[1:] < 0), "only the first level grows alone: r[0] > 0 > r[1:]")
+    require((jnp.triu(A) <= 0) & (jnp.tril(A, -1) >= 0), "levels eat only lower levels")
+    require(jnp.diag(A, -1) > 0, "each level eats the next one down")
+    require(jnp.diag(A)[1:] == 0, "only the first level limits itself")
+    weights: Array = jax.pure_callback(
+        _best_weights, jax.ShapeDtypeStruct(r.shape, r.dtype), r, A, vmap_method="sequential"
+    )
+    require(jnp.isfinite(weights), "the programme can be solved in floating point")
+    return GardProgramme(weights @ r, weights)
+
+
+class OmnivoryCriteria(NamedTuple):
+    """Who invades whom in three levels with omnivory."""
+
+    mu: Any
+    """The criterion of the same chain without omnivory."""
+    mu0: Any
+    """x3 invades (x1, x2) at the rate mu0 gain32/attack12."""
+    nu: Any
+    """x2 invades (x1, x3) at the rate -nu attack23/attack13."""
+    persistent: Any
+    """Whether mu0 > 0 > nu, so that all three persist."""
+
+
+@criterion()
+def omnivory_criteria(
+    *,
+    growth: Any,
+    crowding: Any,
+    attack12: Any,
+    attack13: Any,
+    death2: Any,
+    gain21: Any,
+    attack23: Any,
+    death3: Any,
+    gain31: Any,
+    gain32: Any,
+) -> OmnivoryCriteria:
+    """Gard's mu0 and nu for `models.omnivory`."""
+    require_positive(crowding=crowding, attack12=attack12, attack13=attack13, attack23=attack23)
+    require_positive(death2=death2, death3=death3, gain21=gain21, gain31=gain31, gain32=gain32)
+    require(growth * gain21 > crowding * death2, "x2 lives on x1: growth gain21 > crowding death2")
+    mu = growth - crowding * death2 / gain21 - attack12 * death3 / gain32
+    mu0 = mu + attack12 * gain31 * death2 / (gain32 * gain21)
+    nu = (
+        growth
+        + attack13 * death2 / attack23
+        - (crowding + attack13 * gain21 / attack23) * death3 / gain31
+    )
+    return OmnivoryCriteria(mu, mu0, nu, (mu0 > 0) & (nu < 0))

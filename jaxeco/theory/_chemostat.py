@@ -1,0 +1,185 @@
+"""Break-even levels, winners and equilibria in the chemostat."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from ..models._chemostat import LINEAR
+from ..models._parts import Form, apply, forms
+from ..models._web import P1, P2, Q
+from ..responses._break_even import crossing
+from ._criterion import criterion, difference, require, require_positive
+
+# No scaled density stays above 1, so responses are checked up to there.
+_DENSITIES = np.concatenate([[0], np.geomspace(1e-4, 0.05, 16), np.linspace(0.06, 1, 48)])
+
+
+class ChemostatWinner(NamedTuple):
+    """The end of competition for one nutrient."""
+
+    break_evens: Any
+    """λ_i, infinite for a species whose maximum is not above D."""
+    winner: Any
+    """The winner's position among the species, from 0, or -1 if all wash out."""
+    x: Any
+    """The limit of (S, x1, ..., xn)."""
+
+
+@criterion(maximum="n", half_saturation="n", yields="n")
+def chemostat_winner(
+    *, S0: Any, D: Any, maximum: Any, half_saturation: Any, yields: Any = 1.0
+) -> ChemostatWinner:
+    """Who wins in `models.hsu_hubbell_waltman`: the lowest λ_i = a_i D/(m_i - D), if below S0.
+
+    Source: Hallam (1994), Theorems 3.2 and 3.3. `responses.break_even` gives λ for any response.
+    """
+    require_positive(S0=S0, D=D, maximum=maximum, half_saturation=half_saturation, yields=yields)
+    grows = maximum > D
+    levels = jnp.where(grows, half_saturation * D / jnp.where(grows, maximum - D, 1), jnp.inf)
+    S = jnp.minimum(levels.min(), S0)
+    best = (difference(levels, S) == 0) & (S < S0)
+    require(
+        best.sum() <= 1, "one break-even level is strictly the smallest, since ties can coexist"
+    )
+    x = jnp.concatenate([S[None], jnp.where(best, yields * (S0 - S), 0)])
+    return ChemostatWinner(levels, jnp.where(best.any(), jnp.argmax(best), -1), x)
+
+
+def _slope(form: Form, u: Array, level: Array) -> Array:
+    return jax.grad(form)(u, level)
+
+
+def _require_response(name: str, form: Any, level: Array) -> Array:
+    """Require the paper's hypotheses of a response, and give its values at `_DENSITIES`."""
+    forms(level.shape, **{name: form})
+    values = jax.vmap(lambda u: apply(form, u + jnp.zeros_like(level), level))(_DENSITIES)
+    require(values[0] == 0, f"{name} vanishes at zero")
+    require(jnp.diff(values, axis=0) > 0, f"{name} increases")
+    require(jnp.abs(apply(form, level, level) - 1) < 1e-9, f"{name} is 1 at its break-even level")
+    return values
+
+
+class WebEquilibria(NamedTuple):
+    """The five equilibria of the chemostat web: washout, x1, x2, E* = x1 + y, and Ê with all."""
+
+    x: Any
+    """Five rows of (S, x1, x2, y), NaN where the equilibrium does not exist."""
+    exists: Any
+    stable: Any
+    """Whether each exists and is locally stable."""
+    G: Any
+    """1 - λ2 - δ p1(λ2). Where it is positive, Ê exists and x2 invades E*."""
+    B: Any
+    """y* (δ q'(δ) - 1)/δ + δ p1'(S*). E* is stable in the chain if it is positive."""
+    surely_permanent: Any
+    """Whether G > 0 and q(x)/x does not decrease, which suffice (Theorems 8.5, 8.6)."""
+
+
+@criterion(p1=None, p2=None, q=None)
+def web_equilibria(
+    *, delta: Any, lambda1: Any, lambda2: Any, p1: Form = P1, p2: Form = P2, q: Form = Q
+) -> WebEquilibria:
+    """The equilibria of `models.chemostat_web`, by the conditions of Butler and Wolkowicz (1986).
+
+    x1 persists where its equilibrium exists, and y where E* does. The same is not true of x2 and
+    Ê, since x2 may have to invade a cycle: use `jaxeco.invasion_rates`. The responses' shapes are
+    checked on sample points, which is no proof.
+    """
+    require_positive(delta=delta, lambda1=lambda1)
+    require(lambda1 < lambda2, "lambda1 < lambda2")
+    _require_response("p1", p1, lambda1)
+    _require_response("p2", p2, lambda2)
+    predation = _require_response("q", q, delta)
+
+    def supply_used(S: Array) -> Array:
+        return S + delta * p1(S, lambda1)
+
+    # Beyond 1 a response need not increase, and S* is below 1.
+    S = crossing(lambda S: supply_used(jnp.minimum(S, 1)), 1.0)
+    y, G = 1 - S - delta, difference(1.0, supply_used(lambda2))
+    y_hat = delta * (p1(lambda2, lambda1) - 1)
+    q_slope = _slope(q, delta, delta)
+    B = y * (q_slope - 1 / delta) + delta * _slope(p1, S, lambda1)
+
+    # Routh-Hurwitz at Ê, on the plane S + x1 + x2 + y = 1, which attracts.
+    uptake1, uptake2 = delta * _slope(p1, lambda2, lambda1), G * _slope(p2, lambda2, lambda2)
+    damping = y_hat * (q_slope - 1 / delta)
+    c1 = uptake1 + uptake2 + damping
+    c2 = uptake2 * damping + y_hat * q_slope * (uptake1 + 1)
+    c3 = uptake2 * y_hat * q_slope
+
+    room = difference(1.0, lambda1 + delta)
+    exists = jnp.array([True, lambda1 < 1, lambda2 < 1, room > 0, (G > 0) & (lambda2 < 1)])
+    stable = jnp.array(
+        [
+            lambda1 > 1,
+            room < 0,
+            False,
+            (lambda2 > S) & (G != 0) & (B > 0),
+            (c1 > 0) & (c1 * c2 > c3),
+        ]
+    )
+    x = jnp.array(
+        [
+            [1, 0, 0, 0],
+            [lambda1, 1 - lambda1, 0, 0],
+            [lambda2, 0, 1 - lambda2, 0],
+            [S, delta, 0, y],
+            [lambda2, delta, G, y_hat],
+        ]
+    )
+    per_prey = predation[1:] / _DENSITIES[1:]
+    permanent = exists[4] & jnp.all(difference(per_prey[1:], per_prey[:-1]) >= 0)
+    B = jnp.where(exists[3], B, jnp.nan)
+    return WebEquilibria(
+        jnp.where(exists[:, None], x, jnp.nan), exists, exists & stable, G, B, permanent
+    )
+
+
+@criterion(q=None)
+def prey_time_bound(density: Any, *, delta: Any, q: Form = Q) -> Any:
+    """2/q(density): a ceiling on the long-run share of time that x1 spends at or above `density`.
+
+    It holds in `models.chemostat_chain` (Butler and Wolkowicz 1986, Theorem 7.3).
+    """
+    require_positive(density=density, delta=delta)
+    _require_response("q", q, delta)
+    return 2 / q(density, delta)
+
+
+class WolkowiczEquilibrium(NamedTuple):
+    """The equilibrium of n prey and their n - 1 specialists."""
+
+    x: Any
+    """(S, x1, ..., xn, y1, ..., y(n-1)), or NaN if it does not exist."""
+    margin: Any
+    """1 - λn - Σ δ_i p_i(λn). All coexist if it is positive, and it is then xn."""
+
+
+@criterion(lambdas="n", deltas="m", p=None, q=None)
+def wolkowicz_equilibrium(
+    *,
+    lambdas: Any,
+    deltas: Any,
+    p: Form | Sequence[Form] = LINEAR,
+    q: Form | Sequence[Form] = LINEAR,
+) -> WolkowiczEquilibrium:
+    """Where all species of `models.wolkowicz` coexist: S = λn, x_i = δ_i, y_i = δ_i (p_i(λn) - 1).
+
+    The source has linear q and linear or Michaelis-Menten p. With others it may be unstable.
+    """
+    if len(deltas) != len(lambdas) - 1:
+        raise InputError(f"deltas needs one entry fewer than the {len(lambdas)} of lambdas.")
+    require_positive(lambdas=lambdas, deltas=deltas)
+    require(jnp.diff(lambdas) > 0, "lambdas increase strictly")
+    _require_response("p", p, lambdas)
+    _require_response("q", q, deltas)
+    growth = apply(p, jnp.full_like(lambdas, lambdas[-1]), lambdas)[:-1]
+    margin = difference(1.0, lambdas[-1] + deltas @ growth)
+    x = jnp.concatenate([lambdas[-1:], deltas, margin[None], deltas * (growth - 1)])
+    return WolkowiczEquilibrium(jnp.where(margin > 0, x, jnp.nan), margin)

@@ -1,0 +1,131 @@
+"""What a community matrix alone says about stability. Theorems are Hallam's (1994)."""
+
+from enum import IntEnum
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..models._competition import normal_overlap
+from ._criterion import (
+    ROUNDING,
+    criterion,
+    difference,
+    first_of,
+    off_diagonal,
+    require,
+    require_not_negative,
+    require_positive,
+)
+
+
+class MatrixStability(IntEnum):
+    """The stability of the positive equilibria of all systems that share a community matrix."""
+
+    NEVER = 0
+    SOMETIMES = 1
+    ALWAYS = 2
+
+
+class ClarkHallam(NamedTuple):
+    """The verdict of Clark and Hallam on three species."""
+
+    stability: Any
+    """A `MatrixStability`."""
+    community_matrix: Any
+    """C, whose entries are ``A[i, j] / A[i, i]``."""
+    determinant: Any
+    minors: Any
+    """The principal minor of C without each species in turn."""
+    feasible: Any
+    """Whether any r > 0 gives a positive equilibrium: whether C x > 0 for some x > 0."""
+
+
+def _semipositive(C: Array) -> Array:
+    """Whether the cone x ≥ 0, C x ≥ 0 has an inside: the sum of its edges is then in there."""
+    C = C / jnp.abs(C).max(axis=0)
+    faces = jnp.concatenate([jnp.eye(3), C / jnp.abs(C).max(axis=1, keepdims=True)])
+    one, other = np.array(list(combinations(range(6), 2))).T
+    lines = jnp.cross(faces[one], faces[other])
+    lengths = jnp.abs(lines).max(axis=1, keepdims=True)
+    heights = faces @ (lines / jnp.where(lengths > 0, lengths, 1)).T
+    heights = jnp.concatenate([heights, -heights], axis=1)
+    edges = jnp.all(heights >= -ROUNDING, axis=0)
+    return jnp.all(jnp.where(edges, heights, 0).sum(axis=1) > 100 * ROUNDING)
+
+
+@criterion(A="33")
+def clark_hallam(A: Any) -> ClarkHallam:
+    """Whether a positive equilibrium of three species is stable, from their matrix (Theorem 5.2).
+
+    With Δ the determinant of C and M_i its minors, it is never stable if Δ ≤ 0 or all M_i ≤ 0. It
+    always is if all M_i ≥ 0 and 0 < √Δ < Σ √M_i, with equality allowed if some M_i is 0.
+
+    Args:
+        A: Signed, as in `models.lotka_volterra`. For a community matrix C, give -C.
+    """
+    require(jnp.diag(A) < 0, "each species limits itself: the diagonal of A is negative")
+    C = A / jnp.diag(A)[:, None]
+    k = np.arange(3)
+    i, j = (k + 1) % 3, (k + 2) % 3
+    loops = C[i, j] * C[j, i]
+    minors = difference(1.0, loops)
+    determinant = difference(1 + C[i, j].prod() + C[j, i].prod(), loops.sum())
+    room = difference(jnp.sqrt(jnp.abs(minors)).sum(), jnp.sqrt(jnp.abs(determinant)))
+    always = jnp.all(minors >= 0) & ((room > 0) | ((room == 0) & jnp.any(minors == 0)))
+    stability = first_of(
+        ((determinant <= 0) | jnp.all(minors <= 0), MatrixStability.NEVER),
+        (always, MatrixStability.ALWAYS),
+        otherwise=MatrixStability.SOMETIMES,
+    )
+    return ClarkHallam(stability, C, determinant, minors, _semipositive(C))
+
+
+@criterion(A="nn")
+def quasi_weak_dominance(A: Any) -> Any:
+    """Whether A is quasi weakly diagonally dominant (Theorems 5.3 and 5.4).
+
+    That is, each cycle of two or more species has |a_ij a_jk ... a_li| < |a_ii a_jj ... a_ll|. For
+    three self-limited species, stability then comes down to a positive determinant of C.
+    """
+    require(jnp.diag(A) != 0, "the diagonal of A has no zero")
+    links = off_diagonal(jnp.log(jnp.abs(A / jnp.diag(A)[:, None])), -jnp.inf)
+
+    def through(k: Array, heaviest: Array) -> Array:
+        # The ceiling keeps walks round a heavy cycle finite.
+        return jnp.maximum(heaviest, jnp.minimum(heaviest[:, k, None] + heaviest[k], 1e30))
+
+    return jnp.all(jnp.diag(jax.lax.fori_loop(0, len(A), through, links)) < -ROUNDING)
+
+
+@criterion(means="n", widths="n")
+def niche_overlap(*, means: Any, widths: Any) -> Any:
+    """The community matrix c_ij = ∫ p_i p_j / ∫ p_i² of normal utilisation curves (Hallam's 5.5).
+
+    `means` and `widths` are their centres and standard deviations. For distinct curves the result
+    is quasi weakly diagonally dominant.
+    """
+    require_positive(widths=widths)
+    return normal_overlap(means, widths)
+
+
+@criterion(utilisation="nm", resource="m")
+def sampled_overlap(utilisation: Any, resource: Any) -> Any:
+    """`niche_overlap` for curves of any shape, by the trapezium rule.
+
+    Args:
+        utilisation: Species × points. Each row is scaled to a density here.
+        resource: The increasing positions of the points on the resource axis.
+    """
+    require_not_negative(utilisation=utilisation)
+    require(jnp.diff(resource) > 0, "resource increases")
+    gaps = jnp.diff(resource)
+    weights = (jnp.pad(gaps, (1, 0)) + jnp.pad(gaps, (0, 1))) / 2
+    totals = utilisation @ weights
+    require(totals > 0, "each species uses some of the resource")
+    densities = utilisation / totals[:, None]
+    products = (densities * weights) @ densities.T
+    return products / jnp.diag(products)[:, None]

@@ -1,0 +1,57 @@
+"""The result of checking a theorem's conditions on sample points."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._config import is_traced
+from .._errors import unknown_name
+
+
+class Conditions(eqx.Module):
+    """Which conditions of a theorem hold on the sample points. That is evidence, never proof.
+
+    A condition can fail between the points or beyond them. ``result[name]`` is one condition.
+    """
+
+    conclusion: str = eqx.field(static=True)
+    """What follows if all conditions hold everywhere."""
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Any
+    """Whether each condition holds, along the last dimension."""
+    equilibrium: Any
+    """The positive equilibrium, or NaN if none was found."""
+
+    @property
+    def hold(self) -> Any:
+        """Whether all conditions hold on the sample."""
+        return self.values.all(axis=-1)
+
+    @property
+    def failed(self) -> tuple[str, ...]:
+        """The conditions that fail, for any member of a batch."""
+        return tuple(name for name in self.names if not np.all(self[name]))
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names:
+            raise unknown_name("condition", name, self.names)
+        return self.values[..., self.names.index(name)][()]
+
+    def __bool__(self) -> bool:
+        return bool(self.hold)
+
+    def __repr__(self) -> str:
+        lines = [f"Conditions for: {self.conclusion}"]
+        if not is_traced(self.values):
+            lines += [
+                f"  {'fails' if name in self.failed else 'holds'}  {name}" for name in self.names
+            ]
+        return "\n".join([*lines, "Checked on sample points, which is no proof."])
+
+
+def conditions(conclusion: str, equilibrium: Any, checks: dict[str, Any]) -> Conditions:
+    """Each check holds if all of its elements do."""
+    values = jnp.stack([jnp.all(check) for check in checks.values()])
+    return Conditions(conclusion, tuple(checks), values, equilibrium)

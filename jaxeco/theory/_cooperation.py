@@ -1,0 +1,107 @@
+"""When mutualists stay bounded. Theorems are Hallam's (1994)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._criterion import (
+    ROUNDING,
+    criterion,
+    difference,
+    off_diagonal,
+    require,
+    require_not_negative,
+    require_positive,
+)
+
+
+class MutualistPair(NamedTuple):
+    """Two mutualists either reach one equilibrium from every start, or grow without bound."""
+
+    bounded: Any
+    x: Any
+    """The equilibrium, or NaN."""
+
+
+def _pair(alone: Array, boost: Array) -> MutualistPair:
+    """The solution of x_i = alone_i + boost_i x_j."""
+    slack = difference(1.0, boost[0] * boost[1])
+    return MutualistPair(
+        slack > 0, jnp.where(slack > 0, (alone + boost * alone[::-1]) / slack, jnp.nan)
+    )
+
+
+@criterion()
+def facultative_outcome(*, a12: Any, a21: Any, rho: Any = 1.0) -> MutualistPair:
+    """The outcome of `models.facultative_mutualism`: bounded if a12 a21 < 1, for any `rho`."""
+    require_not_negative(a12=a12, a21=a21)
+    require_positive(rho=rho)
+    return _pair(jnp.ones(2), jnp.stack([a12, a21]))
+
+
+@criterion(r="2", crowding="2", capacity="2", benefit="2")
+def may_outcome(*, r: Any, crowding: Any, capacity: Any, benefit: Any) -> MutualistPair:
+    """The outcome of `models.may_mutualism`: bounded if Π r_i benefit_i < Π crowding_i."""
+    require_positive(r=r, crowding=crowding, capacity=capacity)
+    require_not_negative(benefit=benefit)
+    return _pair(r * capacity / crowding, r * benefit / crowding)
+
+
+@criterion(x="2", death="2", benefit="2")
+def obligate_invariant(x: Any, *, death: Any, benefit: Any) -> Any:
+    """What `models.obligate_mutualism` conserves: a2 ln x1 - b2 x1 - a1 ln x2 + b1 x2.
+
+    Here a is `death` and b is `benefit`. Its level through the saddle holds the separatrix.
+    """
+    require_positive(x=x)
+    terms = death[::-1] * jnp.log(x) - benefit[::-1] * x
+    return terms[0] - terms[1]
+
+
+class MMatrixTests(NamedTuple):
+    """Equivalent tests of the stability of a cooperative matrix A."""
+
+    stable: Any
+    """Whether all `minors` are positive. Then diag(x) A is stable for every x > 0."""
+    minors: Any
+    """The leading principal minors of -A."""
+    by_inverse: Any
+    """Whether -A⁻¹ has no negative entry."""
+    by_weights: Any
+    """Whether `weights` are positive."""
+    weights: Any
+    """The d for which A d is the diagonal of A."""
+
+
+@criterion(A="nn")
+def m_matrix_tests(A: Any) -> MMatrixTests:
+    """Whether mutualists are stable: whether -A is an M-matrix (Theorems 4.1 and 4.2).
+
+    For Lotka-Volterra, a positive equilibrium is then globally stable.
+    """
+    require(off_diagonal(A, 0) >= 0, "no entry off the diagonal of A is negative")
+    size = len(A)
+    own = jnp.abs(jnp.diag(A))
+    own = jnp.where(own > 0, own, 1)
+    C, eye = -A / own[:, None], jnp.eye(size)
+
+    def minor(kept: Array) -> Any:
+        return tuple(jnp.linalg.slogdet(jnp.where(kept[:, None] & kept, C, eye)))
+
+    # In logarithms, since the minors of a large matrix underflow.
+    signs, logs = jax.lax.map(minor, jnp.asarray(np.tri(size, dtype=bool)))
+    regular = jnp.all(jnp.diff(logs, prepend=0) > np.log(ROUNDING))
+    inverse = jnp.linalg.inv(C)
+    weights = inverse.sum(axis=1)
+    return MMatrixTests(
+        stable=regular & jnp.all(signs > 0),
+        minors=signs * jnp.exp(logs + jnp.cumsum(jnp.log(own))),
+        by_inverse=regular
+        & jnp.all(inverse >= -ROUNDING * jnp.abs(inverse).max())
+        & jnp.all(jnp.diag(inverse) > 0),
+        by_weights=regular & jnp.all(weights > 0),
+        weights=weights,
+    )

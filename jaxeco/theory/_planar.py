@@ -1,0 +1,239 @@
+"""Conditions on two species x_i' = x_i f_i(x), checked on a grid. Theorems are Hallam's (1994)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from .._model import Model
+from ..responses._break_even import crossing
+from ._conditions import Conditions, conditions
+from ._criterion import criterion, difference, require, require_positive
+from ._signs import check_autonomous, check_state, slopes
+
+_NEWTON_STEPS = 60
+_MOST_STARTS_A_SIDE = 16
+
+
+class _Sample(NamedTuple):
+    """A model on the grid, with x1 along the first dimension and x2 along the second."""
+
+    f: Array
+    jacobian: Array
+    radial: Array
+    """x·∇f_i."""
+    equilibrium: Array
+    unique: Array
+    linearised: Array
+    """The Jacobian of dx/dt at the equilibrium."""
+
+
+def _check_planar(model: Model) -> None:
+    check_autonomous(model)
+    if len(model.variables) != 2 or model.inflow:
+        raise InputError(
+            f"Model {model.name!r} is outside the hypothesis of two species without inflow: its "
+            f"variables are {', '.join(model.variables)}."
+        )
+
+
+def _determinant(m: Array) -> Array:
+    return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+
+
+def _equilibrium(model: Model, starts: Array) -> tuple[Array, Array]:
+    """A positive equilibrium, and whether Newton's method finds no other from any of `starts`."""
+
+    def rates(u: Array) -> Array:
+        return model.rates(0.0, jnp.exp(u))
+
+    def step(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        u = state[0]
+        f, m = rates(u), jax.jacfwd(rates)(u)
+        move = jnp.stack([m[0, 1] * f[1] - m[1, 1] * f[0], m[1, 0] * f[0] - m[0, 0] * f[1]])
+        move /= _determinant(m)
+        size = jnp.abs(move).max()
+        return u + move / jnp.maximum(1, size), size
+
+    def newton(x: Array) -> tuple[Array, Array]:
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, (jnp.log(x), jnp.ones((), x.dtype)))
+
+    roots, last_moves = jax.vmap(newton)(starts)
+    found = last_moves < 1e-9
+    root = jnp.where(found.any(), roots[jnp.argmax(found)], jnp.nan)
+    same = jnp.abs(roots - root).max(axis=1) < 1e-6
+    return jnp.exp(root), found.any() & jnp.all(same | ~found)
+
+
+def _sample(model: Model, x1: Array, x2: Array) -> _Sample:
+    _check_planar(model)
+    require_positive(x1=x1, x2=x2)
+    x = jnp.stack(jnp.meshgrid(jnp.sort(x1), jnp.sort(x2), indexing="ij"), axis=-1)
+    on_grid = jax.vmap(jax.vmap(lambda x: (model.rates(0.0, x), slopes(model, x))))
+    f, jacobian = on_grid(x)
+    require(jnp.isfinite(jacobian), "the rates are smooth on the sample")
+    effects = jacobian * x[:, :, None, :]
+    strides = [-(-size // _MOST_STARTS_A_SIDE) for size in x.shape[:2]]
+    equilibrium, unique = _equilibrium(model, x[:: strides[0], :: strides[1]].reshape(-1, 2))
+    linearised = equilibrium[:, None] * slopes(model, equilibrium)
+    radial = difference(effects[..., 0], -effects[..., 1])
+    return _Sample(f, jacobian, radial, equilibrium, unique, linearised)
+
+
+def _axis_levels(
+    model: Model, rate: tuple[int, ...], axis: tuple[int, ...], sign: tuple[int, ...]
+) -> Array:
+    """Where each ``sign * f[rate]`` turns positive along its `axis`."""
+    directions, chosen = np.eye(2)[list(axis)], np.eye(2, dtype=bool)[list(rate)]
+
+    def along(u: Array) -> Array:
+        f = jax.vmap(model.rates, (None, 0))(0.0, u[..., None] * directions)
+        return np.array(sign) * jnp.where(chosen, f, 0).sum(axis=1)
+
+    return crossing(along, 0.0)
+
+
+def _exists(level: Array) -> Array:
+    return (level > 0) & jnp.isfinite(level)
+
+
+def _predation(model: Model, sample: _Sample) -> tuple[Array, dict[str, Array]]:
+    """The prey's capacity, and the conditions that Theorems 2.2 and 2.3 share."""
+    K, stopped, L = _axis_levels(model, rate=(0, 0, 1), axis=(0, 1, 0), sign=(-1, -1, 1))
+    return K, {
+        "∂f1/∂x2 < 0": sample.jacobian[..., 0, 1] < 0,
+        "∂f2/∂x2 < 0": sample.jacobian[..., 1, 1] < 0,
+        "f1(x1, 0) turns negative at some K": _exists(K),
+        "f1(0, x2) turns negative": _exists(stopped),
+        "f2(x1, 0) turns positive at some L < K": _exists(L) & (L < K),
+    }
+
+
+@criterion(model=None, x1="n", x2="m")
+def kolmogorov_conditions(model: Model, x1: Any, x2: Any) -> Conditions:
+    """Kolmogorov's conditions for a stable equilibrium or a cycle round it (Theorem 2.3).
+
+    A check on sample points is no proof.
+
+    Args:
+        model: A prey and its predator, in that order.
+        x1, x2: Positive densities of each. The sample is the grid of all their pairs.
+    """
+    sample = _sample(model, x1, x2)
+    checks = _predation(model, sample)[1] | {
+        "x·∇f1 < 0": sample.radial[..., 0] < 0,
+        "x·∇f2 > 0": sample.radial[..., 1] > 0,
+    }
+    conclusion = "one positive equilibrium, stable or inside a cycle that attracts from outside"
+    return conditions(conclusion, sample.equilibrium, checks)
+
+
+@criterion(model=None, x1="n", x2="m")
+def limit_cycle_conditions(model: Model, x1: Any, x2: Any) -> Conditions:
+    """Conditions for a limit cycle of a prey and its predator (Theorem 2.2).
+
+    The arguments are those of `kolmogorov_conditions`. A check on sample points is no proof.
+    """
+    sample = _sample(model, x1, x2)
+    K, checks = _predation(model, sample)
+    prey = jnp.sort(x1)
+
+    def decline(predators: Array) -> Array:
+        states = jnp.stack(jnp.broadcast_arrays(prey, predators), axis=1)
+        return -jax.vmap(model.rates, (None, 0))(0.0, states)[:, 0]
+
+    isocline = jnp.where(prey < K, crossing(decline, 0.0), 0)
+    rises = jnp.diff(isocline, append=0) > 0
+    checks |= {
+        "∂f2/∂x1 > 0": sample.jacobian[..., 1, 0] > 0,
+        "the prey's isocline has one hump": rises[0] & jnp.all(rises[1:] <= rises[:-1]),
+        "there is one positive equilibrium": sample.unique,
+        "its trace is positive": jnp.trace(sample.linearised) > 0,
+        "its determinant is positive": _determinant(sample.linearised) > 0,
+    }
+    return conditions("a limit cycle", sample.equilibrium, checks)
+
+
+def _bounded(f: Array) -> Array:
+    """Whether the flow crosses inwards the far sides of the grid, or of a box cut from it."""
+    falls1, falls2 = f[..., 0] < 0, f[..., 1] < 0
+
+    def one_then_other(first: Array, second: Array) -> Array:
+        # Beyond some density the first species always falls, so the second need fall only within.
+        beyond = jax.lax.cumprod(first.all(axis=1).astype(int), reverse=True) > 0
+        within = jnp.cumsum(beyond) <= 1
+        return beyond[-1] & jnp.all(second[:, -1] | ~within)
+
+    return one_then_other(falls1, falls2) | one_then_other(falls2.T, falls1.T)
+
+
+@criterion(model=None, x1="n", x2="m")
+def hastings_conditions(model: Model, x1: Any, x2: Any) -> Conditions:
+    """Hastings's conditions for global stability, for species in any roles (Theorem 5.1).
+
+    `x1` and `x2` are positive densities whose pairs form the sample. Orbits count as bounded if
+    the flow points inwards at its far sides, so let it reach well beyond the equilibrium. A check
+    on sample points is no proof.
+    """
+    sample = _sample(model, x1, x2)
+    stable = (jnp.trace(sample.linearised) < 0) & (_determinant(sample.linearised) > 0)
+    checks = {
+        "∂f1/∂x1 < 0": sample.jacobian[..., 0, 0] < 0,
+        "∂f2/∂x2 < 0": sample.jacobian[..., 1, 1] < 0,
+        "orbits are bounded": _bounded(sample.f),
+        "there is one positive equilibrium": sample.unique,
+        "it is locally stable": stable,
+    }
+    return conditions("no cycles, and a globally stable equilibrium", sample.equilibrium, checks)
+
+
+@criterion()
+def hastings_example_is_stable(*, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any, d6: Any) -> Any:
+    """Whether 4 d6 > d5², d4 > d2 and d2 d6 > d3 d5, which make `models.hastings` globally stable.
+
+    They are sufficient, so False does not mean unstable.
+    """
+    require_positive(d1=d1, d2=d2, d3=d3, d4=d4, d5=d5, d6=d6)
+    return (4 * d6 > d5**2) & (d4 > d2) & (d2 * d6 > d3 * d5)
+
+
+@criterion(model=None, x1="n", x2="m")
+def mutualism_conditions(model: Model, x1: Any, x2: Any) -> Conditions:
+    """Kolmogorov-type conditions for two facultative mutualists to be globally stable (M1 to M4).
+
+    `x1` and `x2` are positive densities whose pairs form the sample. Given the other conditions,
+    orbits are bounded if both species fall at one of its points. A check on sample points is no
+    proof.
+    """
+    sample = _sample(model, x1, x2)
+    checks = {
+        "∂f1/∂x2 > 0": sample.jacobian[..., 0, 1] > 0,
+        "∂f2/∂x1 > 0": sample.jacobian[..., 1, 0] > 0,
+        "both grow when rare": model.rates(0.0, jnp.zeros(2)) > 0,
+        "each has a carrying capacity": _exists(_axis_levels(model, (0, 1), (0, 1), (-1, -1))),
+        "x·∇f_i < 0": sample.radial < 0,
+        "orbits are bounded": jnp.all(sample.f < 0, axis=-1).any(),
+    }
+    return conditions("a globally stable equilibrium", sample.equilibrium, checks)
+
+
+def require_equilibrium(model: Model, x: Array) -> Array:
+    """Require `x` to be a positive equilibrium to five digits, and give ∂f_i/∂x_j there."""
+    check_state(model, x, "equilibrium")
+    jacobian = slopes(model, x)
+    close = jnp.abs(model.rates(0.0, x)) <= 1e-5 * jnp.abs(jacobian) @ x
+    require(close, "the rates vanish at equilibrium, which must be right to five digits")
+    return jacobian
+
+
+@criterion(model=None, equilibrium="2")
+def waltman_hopf(model: Model, equilibrium: Any) -> Any:
+    """The factor α on the first species' rate at which a cycle appears: -J22/J11 (Waltman)."""
+    _check_planar(model)
+    jacobian = equilibrium[:, None] * require_equilibrium(model, equilibrium)
+    require(jacobian[0, 0] * jacobian[1, 1] < 0, "J11 and J22 have opposite signs")
+    require(_determinant(jacobian) > 0, "the Jacobian's determinant is positive")
+    return -jacobian[1, 1] / jacobian[0, 0]

@@ -1,0 +1,152 @@
+"""Volterra's invariant and averages, and the prey and specialists of Schreiber (1998)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError, unknown_name
+from .._model import Model
+from ..responses._break_even import crossing
+from ._criterion import (
+    ROUNDING,
+    criterion,
+    off_diagonal,
+    require,
+    require_not_negative,
+    require_positive,
+)
+from ._signs import check_autonomous, slopes
+
+
+@criterion()
+def volterra_averages(
+    *, growth: Any, attack: Any, death: Any, gain: Any, harvest: Any = 0.0
+) -> Any:
+    """The means of (prey, predator) over any orbit of `models.volterra`.
+
+    They are ((death + harvest)/gain, (growth - harvest)/attack): harvesting both species raises
+    the mean of the prey, which is Volterra's principle.
+    """
+    require_positive(attack=attack, death=death, gain=gain)
+    require_not_negative(harvest=harvest)
+    require(harvest < growth, "harvest < growth")
+    return jnp.stack([(death + harvest) / gain, (growth - harvest) / attack])
+
+
+@criterion(x="2")
+def volterra_invariant(
+    x: Any, *, growth: Any, attack: Any, death: Any, gain: Any, harvest: Any = 0.0
+) -> Any:
+    """What `models.volterra` conserves, at states `x` = (prey, predator).
+
+    H = (death + harvest) ln prey - gain prey + (growth - harvest) ln predator - attack predator.
+    """
+    require_positive(x=x)
+    return jnp.stack([death + harvest, growth - harvest]) @ jnp.log(x) - gain * x[0] - attack * x[1]
+
+
+class FounderControl(NamedTuple):
+    """Whether whichever prey comes first keeps the others out."""
+
+    holds: Any
+    capacities: Any
+    """The density of each prey alone."""
+    invasion_rates: Any
+    """``[i, j]`` is the rate of prey i where j is alone at its capacity."""
+
+
+@criterion(model=None, prey=None)
+def founder_control(model: Model, prey: Sequence[str] | None = None) -> FounderControl:
+    """Whether each prey has a carrying capacity that no other can invade (Schreiber 1998).
+
+    The prey must compete, which is checked at the mean of their states alone only.
+
+    Args:
+        prey: The names of the competitors, by default all species. The others are absent.
+    """
+    check_autonomous(model)
+    if model.inflow:
+        raise InputError(
+            f"founder_control: {model.inflow[0]} is outside the hypothesis that nothing flows in."
+        )
+    names = model.species if prey is None else [prey] if isinstance(prey, str) else prey
+    for name in names:
+        if name not in model.species:
+            raise unknown_name("species", name, model.species, "prey")
+    if len(set(names)) < max(2, len(names)):
+        raise InputError(f"prey must name at least two species, each once, not {names!r}.")
+    index = np.array([model.variables.index(name) for name in names])
+    alone = np.eye(len(model.variables))[index]
+
+    def rates(densities: Array) -> Array:
+        return jax.vmap(model.rates, (None, 0))(0.0, densities[:, None] * alone)[:, index].T
+
+    capacities = crossing(lambda u: -jnp.diag(rates(u * np.ones(len(index)))), 0.0)
+    require(jnp.isfinite(capacities) & (capacities > 0), "each prey has a carrying capacity")
+    effects = slopes(model, capacities @ alone / len(index))[np.ix_(index, index)]
+    require(effects < 0, "the prey compete: every ∂f_i/∂x_j < 0")
+    invasion = off_diagonal(rates(capacities), 0)
+    noise = ROUNDING * jnp.abs(effects * capacities)
+    return FounderControl(jnp.all(off_diagonal(invasion < -noise, True)), capacities, invasion)
+
+
+class SchreiberThresholds(NamedTuple):
+    """Two mortalities of the predators."""
+
+    permanence: Any
+    """1/(n a). All species persist below it, and a heteroclinic cycle attracts above it."""
+    collapse: Any
+    """1/(1 + (n - 1) a). Below it the positive equilibrium exists, and losing a predator leaves
+    its prey alone from every start."""
+
+
+@criterion()
+def schreiber_thresholds(n: Any, a: Any) -> SchreiberThresholds:
+    """The exact thresholds of `models.schreiber`, for g = h = x and one mortality m for all."""
+    require((n >= 2) & (n % 1 == 0), "n is a whole number of at least 2")
+    require(a > 1, "a > 1 (founder control)")
+    return SchreiberThresholds(1 / (n * a), 1 / (1 + (n - 1) * a))
+
+
+def _lone_pair(handling: Array, m: Array) -> tuple[Array, Array]:
+    """The prey's equilibrium with its predator alone, and whether that is unstable."""
+    require_not_negative(handling=handling)
+    require(
+        (m > 0) & (m < 1 / (1 + handling)), "0 < m < 1/(1 + handling), so that a predator lives"
+    )
+    prey = m / (1 - handling * m)
+    return prey, 2 * handling * prey < handling - 1
+
+
+@criterion()
+def schreiber_pair_cycles(*, handling: Any, m: Any) -> Any:
+    """Whether one prey and its predator cycle, for g = h = x/(1 + b x) with b = `handling`.
+
+    They do if m/(1 - b m) < (b - 1)/(2 b).
+    """
+    return _lone_pair(handling, m)[1]
+
+
+@criterion()
+def schreiber_ratio(*, a: Any, handling: Any, m: Any, mean_prey: Any = None) -> Any:
+    """R for two prey with g = h = x/(1 + b x). The boundary's heteroclinic cycle repels if R < 1.
+
+    R = m/(1/(1 + b) - m) × (1 + (a - 1)/(1 - a X)), where b is `handling`.
+
+    Args:
+        mean_prey: X, the time mean of a prey alone with its predator. None uses their equilibrium,
+            which is refused where they cycle, since the mean is then another number.
+    """
+    require(a > 1, "a > 1 (founder control)")
+    equilibrium, cycles = _lone_pair(handling, m)
+    if mean_prey is None:
+        require(~cycles, "a prey and its predator do not cycle, unless mean_prey is given")
+        mean_prey = equilibrium
+    require(
+        (mean_prey > 0) & (a * mean_prey < 1), "0 < a mean_prey < 1, so that the other prey invades"
+    )
+    return m / (1 / (1 + handling) - m) * (1 + (a - 1) / (1 - a * mean_prey))

@@ -1,0 +1,85 @@
+"""What the signs of a Jacobian say about each pair of species."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from .._model import Model, check_model, depends_on_time
+from ._criterion import ROUNDING, criterion, first_of, require
+
+
+class Interaction(IntEnum):
+    """The kind of a pair, by the signs of its two effects."""
+
+    NONE = 0
+    PREDATION = 1
+    COMPETITION = 2
+    COOPERATION = 3
+    COMMENSALISM = 4
+    AMENSALISM = 5
+
+
+@criterion(jacobian="nn")
+def interaction_type(jacobian: Any) -> Any:
+    """The `Interaction` of every pair, as a symmetric matrix of codes with NONE on its diagonal.
+
+    (-, +) is predation, (-, -) competition, (+, +) cooperation, (+, 0) commensalism and (-, 0)
+    amensalism. In predation, i is the predator where ``jacobian[i, j] > 0``.
+
+    Args:
+        jacobian: A Lotka-Volterra matrix, or the `per_capita_jacobian` of any model at a state.
+    """
+    signs = jnp.sign(jacobian) * (1 - np.eye(len(jacobian)))
+    total = signs + signs.T
+    return first_of(
+        (signs * signs.T < 0, Interaction.PREDATION),
+        (total == -2, Interaction.COMPETITION),
+        (total == 2, Interaction.COOPERATION),
+        (total == 1, Interaction.COMMENSALISM),
+        (total == -1, Interaction.AMENSALISM),
+        otherwise=Interaction.NONE,
+    )
+
+
+def check_autonomous(model: Model) -> None:
+    """Refuse a model that is not a fixed vector field."""
+    if check_model(model).pulses or depends_on_time(model):
+        raise InputError(
+            f"Model {model.name!r} is outside the hypothesis that the rates do not depend on time "
+            "and there are no pulses. Use jaxeco.invasion_rates or jaxeco.sweep for it."
+        )
+
+
+def slopes(model: Model, x: Array) -> Array:
+    """`per_capita_jacobian` without checks."""
+    jacobian = jax.jacfwd(model.rates, 1)(0.0, x)
+    effects = jnp.abs(jacobian * x)
+    # Dividing dx/dt by x leaves rounding where a species has no effect on its own rate.
+    scale = jnp.abs(model.rates(0.0, x)) + effects.sum(axis=1)
+    noise = (effects <= ROUNDING * scale) & np.diag(model.is_species & (not model.per_capita))
+    return jnp.where(noise, 0, jacobian)
+
+
+def check_state(model: Model, x: Array, name: str) -> None:
+    """Refuse a state of the wrong length, and require it to be positive."""
+    check_autonomous(model)
+    if len(x) != len(model.variables):
+        raise InputError(
+            f"{name} needs a density for each of {', '.join(model.variables)}, not {len(x)}."
+        )
+    require(x > 0, f"every density of {name} is positive")
+
+
+@criterion(model=None, x="n")
+def per_capita_jacobian(model: Model, x: Any) -> Any:
+    """∂f_i/∂x_j at the positive state `x`, for x_i' = x_i f_i(x). It is A for Lotka-Volterra.
+
+    The row of an inflow variable holds the derivatives of its dx/dt.
+    """
+    check_state(model, x, "x")
+    return slopes(model, x)
