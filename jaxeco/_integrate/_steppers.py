@@ -221,7 +221,7 @@ def choose(model: Any, dtype: Any, span: Array, settings: Settings) -> tuple[Sys
     graph = (expand if isinstance(solver, Taylor) else small_graph)(model, dtype)
     system = System(model, dtype, graph)
     if solver is None:
-        solver = Tsit5() if graph is None or settings.reverse else Taylor()
+        solver = Tsit5() if graph is None or settings.differentiating else Taylor()
     if not isinstance(solver, Taylor):
         restarts = bool(model.pulses or model.breaks) or settings.extinct_below is not None
         return system, DiffraxStepper(system, settings, solver, restarts)
