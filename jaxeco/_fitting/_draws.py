@@ -1,0 +1,112 @@
+"""Bootstrap replicates, and draws of any kind as a design."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._ensemble import Chunk, Ensemble, Field, Layout, provenance, run
+from .._errors import InputError
+from .._model import Axis, Design, members
+from ._estimate import Estimate, as_level
+from ._objective import Objective
+from ._problem import Problem, listed
+from ._records import warn
+from ._search import block_for, minimise_chunk
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws(Design):
+    """Bootstrap draws. They are a design over the free parameters: pass them as ``over``."""
+
+    table: pd.DataFrame
+    """A row for each draw, and a column for each estimate, with starts and sigmas."""
+    failed: int
+    """How many replicates did not converge, and are left out."""
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviation and the percentile interval of each estimate."""
+        tail = (1 - as_level(level)) / 2
+        table = self.table
+        return pd.DataFrame(
+            {"stderr": table.std(), "low": table.quantile(tail), "high": table.quantile(1 - tail)}
+        )
+
+    def __repr__(self) -> str:
+        failed = f", and {self.failed} that failed" if self.failed else ""
+        return f"Draws: {len(self.table)} of {listed(list(self.table.columns))}{failed}"
+
+
+def _replicates(
+    objective: Objective,
+    u: np.ndarray,
+    mean: np.ndarray,
+    sigma: np.ndarray,
+    seed: int,
+    chunk: Chunk,
+) -> dict[str, np.ndarray]:
+    generators = (np.random.default_rng([seed, index]) for index in chunk.index)
+    y = np.stack([objective.noise.simulate(rng, mean, sigma) for rng in generators])
+    optima = minimise_chunk(objective, chunk, u, y, tolerance=1e-6, iterations=500)
+    values = objective.coordinates.values(optima["u"])
+    return {"estimate": np.where(optima["converged"][:, None], values, np.nan)}
+
+
+def bootstrap(estimate: Estimate, count: int, seed: int, **options: Any) -> Draws:
+    """Fit `count` data sets simulated from the fit, each from the estimates."""
+    problem, mean = estimate.problem, estimate.best["mean"]
+    objective = problem.objective
+    sigma = objective.noise.sigma(estimate.values) * np.sqrt(estimate.inflation)
+    # A store must not be resumed with another fit.
+    parts = (estimate.values, mean, sigma, objective.noise.family, objective.noise.limit)
+    digest = hashlib.sha256(np.concatenate([*parts, objective.ridge, objective.lasso]).tobytes())
+    layout = Layout(
+        {"estimate": Field("bootstrap estimate", ("parameter",))},
+        {"parameter": problem.labels},
+        provenance("bootstrap", problem.model, seed=seed, fit=digest.hexdigest()),
+    )
+    task = partial(_replicates, objective, estimate.u, mean, sigma, seed)
+    result = run(task, Ensemble.counting(count), layout, block=block_for(objective), **options)
+    table = pd.DataFrame(result["estimate"].to_numpy(), columns=problem.labels).dropna()
+    if table.empty:
+        raise InputError("No bootstrap replicate converged. Free fewer parameters, or give bounds.")
+    if failed := count - len(table):
+        warn(
+            f"{failed} of {count} bootstrap replicates did not converge and are left out, which "
+            "narrows the intervals. Free fewer parameters, or give bounds."
+        )
+    table = table.reset_index(drop=True)
+    if problem.separate or not problem.keys:
+        return Draws((Axis("member", len(table), _no_single_design),), table, failed)
+    return Draws(design(problem, table.to_numpy(), None).axes, table, failed)
+
+
+def _no_single_design(positions: np.ndarray) -> dict[str, np.ndarray]:
+    raise InputError(
+        "These draws have no one set of parameters. Choose an experiment, or include the starts: "
+        "over=fit.design(draws, experiment=..., x0=...)."
+    )
+
+
+def as_values(problem: Problem, draws: Any) -> np.ndarray:
+    """Draws × unknowns, from `Draws`, ArviZ data or a DataFrame."""
+    table = draws.table if isinstance(draws, Draws) else getattr(draws, "posterior", draws)
+    if not hasattr(table, "keys") or any(label not in table for label in problem.labels):
+        raise InputError(
+            "draws must come from this fit's bootstrap() or posterior(), or be a DataFrame with "
+            f"the columns {listed(problem.labels)}."
+        )
+    return np.stack([np.ravel(table[label]) for label in problem.labels], axis=1).astype(float)
+
+
+def design(
+    problem: Problem, values: np.ndarray, experiment: str | None, starts: bool = False
+) -> Design:
+    """Rows of the free parameters, shared or as they are in one experiment, and perhaps starts."""
+    keys = (*problem.keys, *(["x0"] if starts else []))
+    if not keys or (experiment is None and problem.separate):
+        _no_single_design(values)
+    return members({key: problem.gathered(key, values, experiment) for key in keys})

@@ -1,0 +1,147 @@
+"""`fit`: maximum likelihood for a model and its start, from series of observations."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._config import double_precision, is_traced
+from .._errors import InputError
+from .._integrate import checked_settings
+from .._model import Every, Model, check_model, resolve
+from .._model._values import as_count
+from ..solvers import Rodas5P, Tsit5
+from ._estimate import Estimate
+from ._experiment import as_experiments
+from ._objective import Course
+from ._problem import build
+from ._records import warn
+from ._result import Fit, as_seed
+from ._search import search, starting_points
+
+_MOST_STARTS = 100_000
+_BASE_STEPS, _STEPS_A_STOP = 2000, 20
+_STIFF_ALLOWANCE = 8
+
+
+@double_precision
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    free: Sequence[str] | Mapping[str, Any],
+    x0: Any = None,
+    noise: str | Mapping[str, str] = "lognormal",
+    starts: int = 32,
+    seed: int = 0,
+    sigma: Any = None,
+    detection_limit: Any = None,
+    observe: Callable[..., Mapping[str, Any]] | None = None,
+    t0: float | None = None,
+    separate: Sequence[str] = (),
+    shared_x0: bool | Sequence[str] = False,
+    ridge: Mapping[str, Any] | None = None,
+    lasso: Mapping[str, Any] | None = None,
+    rtol: float = 1e-7,
+    solver: Any = None,
+    max_steps: int | None = None,
+    max_iterations: int = 1000,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate parameters and starts by maximum likelihood, with derivatives through the solver.
+
+    The model is taken to be exact and the observations noisy and independent. The model's own
+    parameter values are the guess, and may be wrong by a factor of ten. Most starts begin with
+    multiple shooting, in which the run restarts from each observation; the restarts are then
+    weakened until one run is left. Each stage is Levenberg-Marquardt on the likelihood.
+
+    Args:
+        model: The community.
+        data: A DataFrame indexed by time, a path for `read_series`, an `Experiment`, or a dict or
+            list of those. Columns match variables by name, in any letter case. NaN is a gap, and
+            rows that share a time are replicates. A variable without a column is unobserved.
+        free: The parameters to estimate, such as ``["r", "A[0,1]"]``. Each element keeps its sign,
+            and one that is 0 stays 0. A dict gives bounds instead: ``{"A": (None, None), "r":
+            (0, 5), "K": None}``. Bounds may be arrays, and equal bounds hold an element.
+        x0: The start, if known. None estimates it, and a dict estimates what it leaves out. Name
+            "x0.hare" in `free` to bound it, or to make its value here a guess.
+        noise: "normal", "lognormal" (the model is the median), "poisson" or "negative_binomial"
+            (the variance is μ + σ²μ²), or a dict of them by series.
+        starts: How many guesses to search from. One that fails is dropped.
+        seed: Chooses those guesses.
+        sigma: None estimates one for each series, and "shared" one for all, which with normal
+            noise is unweighted least squares. A number, or a dict by series, gives known values.
+        detection_limit: A value, or a dict by series. An observation below it, such as 0, then
+            counts only as being below it.
+        observe: ``f(t, x, *, q=0.5)``, which returns a dict of the means of further columns. Its
+            keywords are parameters, of the model or new, and may be free.
+        t0: The time of the start. The default is that of the first row.
+        separate: The free parameters that have a value of their own in each experiment.
+        shared_x0: The variables whose estimated start is the same in all experiments, or True.
+        ridge, lasso: Weights w by parameter, each a number or an array. They add w θ²/2 or w |θ|
+            to the negative log-likelihood. The lasso sets weak elements to exactly 0.
+        rtol: The solver's tolerance.
+        solver: By default Tsit5, and Rodas5P if runs use up their steps. Giving
+            ``jaxeco.solvers.Rodas5P()`` for a stiff model saves the first attempt.
+        max_steps: The most steps in a run. The default is a few thousand, and grows with the data.
+        max_iterations: The most iterations of the optimiser, after multiple shooting.
+
+    Example:
+        >>> result = fit(cycle, jaxeco.read_series("pelts.csv"), free=["a", "b", "c", "d"])
+        >>> result.params["a"], result.stderr["a"], result.aic
+    """
+    if is_traced(check_model(model)):
+        raise InputError("fit cannot run under jit, vmap or grad. Call it with plain values.")
+    count, iterations = as_count(starts, "starts"), as_count(max_iterations, "max_iterations")
+    if count > _MOST_STARTS:
+        raise InputError(f"starts can be at most {_MOST_STARTS:,}. Run several seeds for more.")
+    chosen = Tsit5() if solver is None else solver
+    limit = _BASE_STEPS if max_steps is None else max_steps
+    settings = checked_settings(model, rtol, chosen, None, limit, np.float64)
+    problem = build(
+        model,
+        as_experiments(data),
+        settings,
+        free=free,
+        x0=x0,
+        t0=t0,
+        noise=noise,
+        sigma=sigma,
+        detection_limit=detection_limit,
+        observe=observe,
+        separate=separate,
+        shared_x0=shared_x0,
+        ridge=ridge,
+        lasso=lasso,
+    )
+    stiff = dataclasses.replace(settings, solver=Rodas5P())
+    if max_steps is None:
+        limit = max(_step_allowance(course, rtol) for course in problem.courses.values())
+        settings = dataclasses.replace(settings, max_steps=limit)
+        stiff = dataclasses.replace(stiff, max_steps=_STIFF_ALLOWANCE * limit)
+    objective = dataclasses.replace(
+        problem.objective, settings=stiff if isinstance(solver, Rodas5P) else settings
+    )
+    points = starting_points(objective, problem.unknowns, count, as_seed(seed))
+    fallback = stiff if solver is None else None
+    objective, optima = search(objective, problem.y, points, fallback, iterations, progress)
+    result = Fit(Estimate(dataclasses.replace(problem, objective=objective), optima))
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _step_allowance(course: Course, rtol: float) -> int:
+    """Enough steps for a run that the data can resolve, so that a wild one ends early."""
+    model, span = course.model, course.times[-1] - course.times[0]
+
+    def value(quantity: Any) -> Any:
+        return resolve(model, quantity).get(model) if isinstance(quantity, str) else quantity
+
+    stops = course.times.size
+    for times in (*model.breaks, *(times for pulse in model.pulses for times in pulse.times)):
+        periodic = isinstance(times, Every)
+        stops += span / value(times.period) if periodic else np.size(value(times))  # type: ignore[union-attr]
+    steps = (_BASE_STEPS + _STEPS_A_STOP * stops) * max(1, (1e-7 / rtol) ** 0.2)
+    return 2 ** int(np.ceil(np.log2(min(steps, 1e7))))

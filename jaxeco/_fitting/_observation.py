@@ -1,0 +1,73 @@
+"""What is measured: variables themselves, and functions of them."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from .._model import Model
+from .._model._values import as_parameter
+
+_FORM = 'def observe(t, x, *, q=0.5): return {"catch": q * x[0]}'
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Gives the expected value of each series from the state."""
+
+    series: tuple[str, ...]
+    function: Callable[..., Any] | None = None
+    arguments: tuple[str, ...] = ()
+    derived: tuple[str, ...] = ()
+    """The names that `function` returns. They take precedence over variables of the same name."""
+
+    def __call__(self, model: Model, t: Array, x: Array) -> Array:
+        values = self.computed(model, t, x)
+        return jnp.stack(
+            [values[s] if s in values else x[model.variables.index(s)] for s in self.series]
+        )
+
+    def computed(self, model: Model, t: Array, x: Array) -> Any:
+        """What the user's function returns."""
+        if self.function is None:
+            return {}
+        return self.function(t, x, **{name: model.params[name] for name in self.arguments})
+
+
+def with_observation(model: Model, observe: Any) -> tuple[Model, Observation]:
+    """`model` with the parameters that only `observe` has, and all that can be observed."""
+    if observe is None:
+        return model, Observation(model.variables)
+    if not callable(observe):
+        raise InputError(f"observe must be a function such as {_FORM}, not {observe!r:.80}.")
+    keywords = list(inspect.signature(observe).parameters.values())[2:]
+    added = {p.name: p.default for p in keywords if p.name not in model.params}
+    for name, default in added.items():
+        if default is inspect.Parameter.empty:
+            raise InputError(
+                f"observe takes {name!r}, which the model does not have. Give it a default: {_FORM}."
+            )
+    params = {name: as_parameter(value, name) for name, value in added.items()}
+    model = dataclasses.replace(model, params=model.params | params)
+    partial = Observation((), observe, tuple(p.name for p in keywords))
+    try:
+        state = np.ones(len(model.variables))
+        result = eqx.filter_eval_shape(partial.computed, model, np.float64(0), state)
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"observe failed while JAX traced it: {reason}. Write it with jax.numpy, as {_FORM}."
+        ) from error
+    if not isinstance(result, Mapping) or not all(
+        isinstance(name, str) and np.shape(value) == () for name, value in result.items()
+    ):
+        raise InputError(f"observe must return a dict of one number a column name, as {_FORM}.")
+    names = (*(name for name in model.variables if name not in result), *result)
+    return model, dataclasses.replace(partial, series=names, derived=tuple(result))

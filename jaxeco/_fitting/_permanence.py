@@ -1,0 +1,42 @@
+"""The share of draws in which the fitted community is permanent."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from .._codes import Verdict
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class PermanenceProbability:
+    """How the verdict of `jaxeco.persistence_map` falls over the draws of a fit."""
+
+    map: "xr.Dataset"
+    """The verdict, margin and end state of each draw."""
+
+    @property
+    def p(self) -> float:
+        """The share of draws that are permanent. Undecided ones could add `undecided` to it."""
+        return float((self.map["verdict"] == Verdict.PERMANENT).mean())
+
+    @property
+    def undecided(self) -> float:
+        """The share of draws without a verdict."""
+        return float((self.map["verdict"] == Verdict.UNDECIDED).mean())
+
+    @property
+    def stderr(self) -> float:
+        """The Monte Carlo error of `p`, if the draws are independent."""
+        return math.sqrt(self.p * (1 - self.p) / self.map["verdict"].size)
+
+    def __float__(self) -> float:
+        return self.p
+
+    def __repr__(self) -> str:
+        return (
+            f"Probability of permanence {self.p:.3f} ± {self.stderr:.3f}, from "
+            f"{self.map['verdict'].size} draws ({self.undecided:.1%} undecided)"
+        )

@@ -1,0 +1,181 @@
+"""The posterior, by NumPyro's No-U-Turn sampler."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError, missing_extra
+from ._estimate import Estimate
+from ._objective import Objective, local
+from ._problem import Problem, listed
+from ._records import warn
+from ._unknowns import DECADE, Unknown, select
+
+_LARGEST_R_HAT = 1.05
+
+
+def _default_prior(unknown: Unknown, penalised: bool) -> Any:
+    """A function that gives the log density of a value, up to a constant."""
+    bounded = np.isfinite([unknown.low, unknown.high]).all() and unknown.kind != "noise"
+    if penalised or bounded:
+        return jnp.zeros_like
+    if not unknown.keeps_sign:
+        return lambda value: -((value / (10 * unknown.size)) ** 2) / 2
+
+    def lognormal(value: Array) -> Array:
+        log = jnp.log(jnp.abs(value) / unknown.size)
+        return -((log / DECADE) ** 2) / 2 - log
+
+    return lognormal
+
+
+def _priors(problem: Problem, given: Any) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """Each unknown's log prior, and the ends of its support within its bounds."""
+    from numpyro.distributions import Distribution
+
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"priors must be a dict of NumPyro distributions, not {given!r:.80}.")
+    objective, unknowns = problem.objective, problem.unknowns
+    penalised = objective.ridge + objective.lasso > 0
+    densities = list(map(_default_prior, unknowns, penalised))
+    bounds = np.array([(unknown.low, unknown.high) for unknown in unknowns])
+    ends = bounds.copy()
+    covered = {key: select(unknowns, problem.model, key, "priors") for key in given or {}}
+    for key in sorted(covered, key=lambda key: -len(covered[key])):  # the most specific wins
+        prior = given[key]  # type: ignore[index]
+        if not isinstance(prior, Distribution) or prior.shape() or prior.support.is_discrete:
+            raise InputError(
+                f"priors[{key!r}] must be a continuous NumPyro distribution of one number, such as "
+                "numpyro.distributions.LogNormal(0, 1). It applies to each element."
+            )
+        low = float(getattr(prior.support, "lower_bound", -np.inf))
+        high = float(getattr(prior.support, "upper_bound", np.inf))
+        for i in covered[key]:
+            densities[i], ends[i] = (
+                prior.log_prob,
+                (max(low, bounds[i, 0]), min(high, bounds[i, 1])),
+            )
+            if not ends[i, 0] < ends[i, 1]:
+                raise InputError(
+                    f"priors[{key!r}] allows no value of {unknowns[i].label} within its bounds "
+                    f"({bounds[i, 0]:g}, {bounds[i, 1]:g}). Change the prior, or the bounds in free."
+                )
+    return densities, ends[:, 0], ends[:, 1]
+
+
+@eqx.filter_jit
+def _value_and_gradient(objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
+    here = local(objective, y, u, None, True)
+    kinks = objective.lasso * objective.coordinates.scale * jnp.cosh(u) * jnp.sign(u)
+    return here.value, jnp.where(jnp.isfinite(here.value), here.gradient + kinks, 0)
+
+
+class _Unconstrained:
+    """Maps the sampler's real numbers onto each unknown's range."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray, size: np.ndarray) -> None:
+        above, below = np.isfinite(low), np.isfinite(high)
+        self._closed, self._open = above & below, ~above & ~below
+        self._origin = np.where(above, low, np.where(below, high, 0))
+        self._width = np.where(self._closed, high - self._origin, np.where(below, -size, size))
+
+    def values(self, z: Array) -> Array:
+        one_sided = jnp.exp(jnp.where(self._closed | self._open, 0, z))
+        shape = jnp.where(self._closed, jax.nn.sigmoid(z), jnp.where(self._open, z, one_sided))
+        return self._origin + self._width * shape
+
+    def log_slopes(self, z: Array) -> Array:
+        logistic = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+        return np.log(np.abs(self._width)) + jnp.where(self._closed, logistic, z * ~self._open)
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        shape = (values - self._origin) / self._width
+        inner = np.clip(shape, 1e-6, np.where(self._closed, 1 - 1e-6, np.inf))
+        return np.where(self._open, shape, np.log(inner / np.where(self._closed, 1 - inner, 1)))
+
+
+def sample(
+    estimate: Estimate, priors: Any, draws: int, warmup: int, chains: int, seed: int, progress: bool
+) -> Any:
+    """ArviZ data with a variable for each unknown."""
+    try:
+        import arviz
+        from numpyro.infer import MCMC, NUTS
+    except ImportError:
+        raise missing_extra("Fit.posterior", "bayes") from None
+
+    problem = estimate.problem
+    densities, low, high = _priors(problem, priors)
+    space = _Unconstrained(low, high, np.array([unknown.size for unknown in problem.unknowns]))
+    centre = space.at(estimate.values)
+    # The sampler starts out knowing the shape of the likelihood's peak, no wider than the priors.
+    stretch = np.exp(space.log_slopes(centre)) / estimate.slopes
+    precision = estimate.best["curvature"] * stretch * stretch[:, None]
+    precision += np.diag(1 + 1e-10 * np.diagonal(precision))
+    whitening = np.linalg.inv(np.linalg.cholesky(precision)).T
+
+    @jax.custom_jvp
+    def surprise(u: Array) -> Array:
+        return _value_and_gradient(problem.objective, problem.y, u)[0]
+
+    @surprise.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, gradient = _value_and_gradient(problem.objective, problem.y, primals[0])
+        return value, (gradient * tangents[0]).sum()
+
+    @jax.jit
+    def potential(white: Array) -> Array:
+        z = centre + whitening @ white
+        values = space.values(z)
+        prior = sum(density(values[i]) for i, density in enumerate(densities))
+        u = jnp.arcsinh(values / problem.objective.coordinates.scale)
+        return surprise(u) - prior - space.log_slopes(z).sum()
+
+    sampler = MCMC(
+        NUTS(potential_fn=potential, dense_mass=centre.size <= 30, target_accept_prob=0.85),
+        num_warmup=warmup,
+        num_samples=draws,
+        num_chains=chains,
+        chain_method="vectorized",
+        progress_bar=progress,
+    )
+    firsts = np.random.default_rng(seed).standard_normal((chains, centre.size))
+    sampler.run(
+        jax.random.key(seed),
+        init_params=jnp.asarray(firsts if chains > 1 else firsts[0]),
+        extra_fields=("energy", "num_steps", "accept_prob"),
+    )
+    white = np.asarray(sampler.get_samples(group_by_chain=True))
+    values = np.asarray(space.values(centre + white @ whitening.T))
+    renamed = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
+    extras = sampler.get_extra_fields(group_by_chain=True)
+    groups = {
+        "posterior": {label: values[..., i] for i, label in enumerate(problem.labels)},
+        "sample_stats": {renamed.get(name, name): np.asarray(v) for name, v in extras.items()},
+        "observed_data": {"observed": problem.y},
+    }
+    _check_mixing(values, groups["sample_stats"]["diverging"], problem.labels)
+    takes_keywords = "posterior" in inspect.signature(arviz.from_dict).parameters  # before 1.0
+    return arviz.from_dict(**groups) if takes_keywords else arviz.from_dict(groups)
+
+
+def _check_mixing(values: np.ndarray, diverging: np.ndarray, labels: list[str]) -> None:
+    from numpyro.diagnostics import split_gelman_rubin
+
+    if diverging.any():
+        warn(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the posterior may be "
+            "biased. Give tighter priors, or raise warmup."
+        )
+    unmixed = ~(split_gelman_rubin(values) < _LARGEST_R_HAT)
+    if unmixed.any():
+        warn(
+            f"The chains have not mixed for {listed(np.array(labels)[unmixed].tolist())} (R-hat is "
+            f"above {_LARGEST_R_HAT}). Raise draws and warmup, or give tighter priors."
+        )

@@ -1,0 +1,325 @@
+"""`Fit`: the estimates, and all that can be asked of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._config import double_precision
+from .._errors import InputError, unknown_name
+from .._model import Design, Model, resolve
+from .._model._values import as_count
+from . import _draws, _prediction, _summary
+from ._draws import Draws
+from ._estimate import Estimate
+from ._noise import FAMILIES, POISSON
+from ._permanence import PermanenceProbability
+from ._profile import profile_intervals
+from ._records import warn
+from ._unknowns import as_keys, elements, select
+
+
+def as_seed(seed: Any) -> int:
+    """A seed that NumPy and JAX both take."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
+    return int(seed)
+
+
+class Fit:
+    """The result of `jaxeco.fit`. Print it for a summary.
+
+    Estimates have labels such as "a", "A[0,1]", "x0.hare" and "sigma.hare". One that belongs to a
+    single experiment of several ends in that experiment's name, as "x0.hare@warm" does.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate, self._problem = estimate, estimate.problem
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates, by the names in `free`. A separate one is a dict by experiment."""
+        return self._by_key(self._estimate.values, None)
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """The standard errors of `params`: infinite if undetermined, and 0 for what was held."""
+        return self._by_key(self._estimate.stderr, 0.0)
+
+    @property
+    def x0(self) -> dict[str, Any]:
+        """The start by variable, known or estimated. With several experiments, a dict of those."""
+        problem, values = self._problem, self._estimate.values
+        arrays = {name: problem.gathered("x0", values, name).tolist() for name in problem.courses}
+        starts = {k: dict(zip(problem.model.variables, x, strict=True)) for k, x in arrays.items()}
+        return starts.get("", starts)
+
+    @property
+    def sigma(self) -> dict[str, float]:
+        """The maximum-likelihood (or given) sigma of each series. Poisson series have none."""
+        noise, names = self._problem.objective.noise, self._problem.records["series"]
+        sigmas = noise.sigma(self._estimate.values).tolist()
+        return {
+            n: s for n, s, kind in zip(names, sigmas, noise.family, strict=True) if kind != POISSON
+        }
+
+    @property
+    def noise(self) -> dict[str, str]:
+        """The distribution of each series that was fitted."""
+        kinds = zip(
+            self._problem.records["series"], self._problem.objective.noise.family, strict=True
+        )
+        return {name: FAMILIES[kind] for name, kind in kinds}
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the data as given, so that kinds of noise can be compared."""
+        return float(self._estimate.best["loglik"])
+
+    @property
+    def aic(self) -> float:
+        """2k - 2 loglik, where k counts estimated starts and sigmas, and penalised values in part."""
+        return 2 * float(
+            self._estimate.effective_unknowns + self._estimate.is_sigma.sum() - self.loglik
+        )
+
+    @property
+    def dof(self) -> float:
+        """The residual degrees of freedom: observations less estimated parameters and starts."""
+        return self._estimate.dof
+
+    @property
+    def residual_stderr(self) -> float:
+        """√(sum of squares / `dof`), of logarithms under lognormal noise.
+
+        It is NaN for counts, for mixed kinds of noise and for censored data.
+        """
+        noise = self._problem.objective.noise
+        if np.ptp(noise.family) or noise.has_counts:
+            return np.nan
+        errors = noise.residuals(self._problem.y, self._estimate.best["mean"], np.ones(1))
+        return float(np.sqrt((errors**2).sum() / self.dof))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are within 0.03 standard errors of an optimum."""
+        return bool(self._estimate.best["converged"])
+
+    @property
+    def confounded(self) -> list[list[str]]:
+        """Groups of estimates that the data cannot tell apart. A group of one has no effect."""
+        return [list(group) for group in self._estimate.confounded]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons to doubt this fit, which `jaxeco.fit` also raised as warnings."""
+        return self._estimate.warnings()
+
+    @property
+    def experiments(self) -> tuple[str, ...]:
+        """The names of the experiments, or nothing if `data` was one table."""
+        return tuple(name for name in self._problem.courses if name)
+
+    @property
+    def model(self) -> Model:
+        """The model with the estimates, and without any experiment's own params and pulses."""
+        if separate := self._problem.separate:
+            raise InputError(
+                f"{min(separate)} differs between experiments, so there is no one model. "
+                f"Use fit.model_for({self.experiments[0]!r})."
+            )
+        return self._problem.model.replace(**self.params)
+
+    def model_for(self, experiment: str | None) -> Model:
+        """The fitted model of one experiment, with its own params and pulses."""
+        return self._problem.filled(self._named(experiment), self._estimate.values)[0]
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """A row an observation: experiment, time, series, observed, fitted, residual and limit.
+
+        Residuals are in standard deviations (Pearson's for counts), and NaN below the limit.
+        """
+        noise, mean = self._problem.objective.noise, self._estimate.best["mean"]
+        residual = noise.residuals(self._problem.y, mean, noise.sigma(self._estimate.values))
+        limit = np.where(np.isfinite(noise.limit), noise.limit, np.nan)
+        return self._problem.records.assign(fitted=mean, residual=residual, limit=limit)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of all estimates. It is NaN for those without a finite standard error."""
+        estimate, labels = self._estimate, self._problem.labels
+        slopes = np.where(np.isfinite(estimate.stderr), estimate.slopes, np.nan)
+        return pd.DataFrame(estimate.covariance * slopes * slopes[:, None], labels, labels)
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its `stderr`, and the Wald interval from `low` to `high`."""
+        estimate = self._estimate
+        low, high = estimate.wald_interval(level)
+        columns = {"estimate": estimate.values, "stderr": estimate.stderr, "low": low, "high": high}
+        return pd.DataFrame(columns, self._problem.labels)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The quality of the fit, `table`, and every note and warning, as text."""
+        return _summary.summary(self, self._estimate, level)
+
+    @double_precision
+    def predict(self, ts: Any, *, experiment: str | None = None) -> pd.DataFrame:
+        """The fitted course at times `ts`, with a column a variable and a series of `observe`."""
+        return _prediction.predict(self._estimate, self._named(experiment), ts)
+
+    @double_precision
+    def band(self, ts: Any, *, level: float = 0.95, experiment: str | None = None) -> pd.DataFrame:
+        """The pointwise confidence band of each fitted series' mean, by the delta method.
+
+        ``band["mean"]``, ``band["low"]`` and ``band["high"]`` are tables of time × series.
+        """
+        return _prediction.band(self._estimate, self._named(experiment), ts, level)
+
+    @double_precision
+    def profile(self, names: Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals, which follow a skewed or bounded likelihood.
+
+        Args:
+            names: Labels, or names that cover several ("A", "x0", "sigma"). The default is the
+                free parameters.
+            level: The confidence level.
+
+        Returns:
+            `estimate`, `low` and `high`. An end that the data do not set is the bound: 0, ±inf or
+            the one given.
+        """
+        problem = self._problem
+        keys = as_keys((problem.keys or "x0") if names is None else names, "names")
+        found = (i for key in keys for i in select(problem.unknowns, problem.model, key, "names"))
+        chosen = list(dict.fromkeys(found))
+        low, high = profile_intervals(self._estimate, chosen, level).T
+        columns = {"estimate": self._estimate.values[chosen], "low": low, "high": high}
+        return pd.DataFrame(columns, [problem.labels[i] for i in chosen])
+
+    @double_precision
+    def bootstrap(
+        self,
+        draws: int = 1000,
+        *,
+        seed: int = 0,
+        store: Any = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> Draws:
+        """A parametric bootstrap: simulate `draws` data sets from the fit, and fit each.
+
+        Returns:
+            A design for ``over=``, which also has `table`, `intervals(level)` and `failed`.
+        """
+        count, seed = as_count(draws, "draws"), as_seed(seed)
+        if loose := self._undetermined():
+            warn(
+                f"The data do not determine {loose}, and a bootstrap stays near the values that it "
+                "starts from, so it understates their spread. Fix some, or use posterior()."
+            )
+        options = {"store": store, "client": client, "progress": progress}
+        return _draws.bootstrap(self._estimate, count, seed, **options)
+
+    @double_precision
+    def posterior(
+        self,
+        draws: int = 1000,
+        *,
+        priors: Any = None,
+        warmup: int = 500,
+        chains: int = 4,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> Any:
+        """Sample the posterior by NUTS, from around the fit. It needs the `bayes` extra.
+
+        Args:
+            draws: The draws that each chain keeps, after `warmup`.
+            priors: NumPyro distributions by label, or by a name that covers several. Bounds and
+                signs truncate them. The default is uniform between finite bounds; else, for a
+                fixed sign, lognormal about the guess with a factor of 10 as its deviation; else
+                normal about 0 with 10 times the guess. A penalty is a normal or Laplace prior.
+
+        Returns:
+            ArviZ data, with a posterior variable for each label. `design` makes it a design.
+        """
+        from ._posterior import sample
+
+        counts = as_count(draws, "draws"), as_count(warmup, "warmup"), as_count(chains, "chains")
+        if counts[0] < 4:
+            raise InputError(f"draws must be at least 4 to check that chains mix, not {draws}.")
+        return sample(self._estimate, priors, *counts, as_seed(seed), progress)
+
+    def design(self, draws: Any, *, experiment: str | None = None, x0: bool = False) -> Design:
+        """Draws from `bootstrap` or `posterior` as a design for `sweep` or `persistence_map`.
+
+        Args:
+            experiment: Make it for `model_for` this experiment, instead of for `model`.
+            x0: Include each draw's start, as a forecast by `sweep` should.
+        """
+        name = None if experiment is None and not x0 else self._named(experiment)
+        return _draws.design(self._problem, _draws.as_values(self._problem, draws), name, x0)
+
+    def permanence_probability(
+        self,
+        draws: Any = 1000,
+        *,
+        experiment: str | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> PermanenceProbability:
+        """The probability that the fitted community is permanent: that all its species coexist.
+
+        Args:
+            draws: A number of bootstrap draws, or the result of `bootstrap` or `posterior`.
+            experiment: Judge `model_for` this experiment, instead of `model`.
+            options: Passed to `jaxeco.persistence_map`.
+
+        Returns:
+            `p`, its Monte Carlo `stderr`, the share `undecided`, and the `map` of all verdicts.
+        """
+        from .._persistence import persistence_map
+
+        model = self.model if experiment is None else self.model_for(experiment)
+        if isinstance(draws, int | float | np.number):
+            draws = self.bootstrap(as_count(draws, "draws"), seed=seed, progress=progress)
+        over = self.design(draws, experiment=experiment)
+        return PermanenceProbability(
+            persistence_map(model, over=over, progress=progress, **options)
+        )
+
+    def _undetermined(self) -> str:
+        return ", ".join(np.array(self._problem.labels)[self._estimate.undetermined])
+
+    def _named(self, experiment: Any) -> str:
+        names = list(self._problem.courses)
+        if experiment is None and len(names) > 1:
+            raise InputError(f"Say which experiment: one of {', '.join(map(repr, names))}.")
+        if experiment is not None and str(experiment) not in names:
+            raise unknown_name("experiment", experiment, self.experiments)
+        return names[0] if experiment is None else str(experiment)
+
+    def _by_key(self, values: np.ndarray, held: float | None) -> dict[str, Any]:
+        problem, model = self._problem, self._problem.model
+
+        def entry(key: str, experiment: str | None) -> Any:
+            array = problem.gathered(key, values, experiment, held)
+            return array if array.ndim else float(array)
+
+        return {
+            key: {name: entry(key, name) for name in problem.courses}
+            if problem.separate & {part.key for part in elements(model, resolve(model, key))}
+            else entry(key, None)
+            for key in problem.keys
+        }
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        if len(self._problem.unknowns) <= 30:
+            return self.summary()
+        return f"{_summary.headline(self, self._estimate)}; {len(self._problem.unknowns)} estimates, in summary()"

@@ -1,0 +1,163 @@
+"""An optimistix minimiser: Levenberg-Marquardt on a likelihood, within bounds.
+
+optimistix's own least-squares solvers know neither likelihoods nor bounds. This one joins its
+trust region and its damped Newton descent to the curvature that the objective supplies.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import optimistix as optx
+from jax import Array
+
+from .._codes import Status
+from .._ensemble import Member
+from ._objective import Local, Objective, local
+
+CONVERGED = 1e-3
+"""The decrement below which a point is an optimum: it is within 0.03 standard errors of one."""
+
+_LONGEST_STEP = 2.0
+_MOST_REJECTIONS = 16
+_FLAT = 1e-3  # curvature below this is none: the standard error would be a factor of e^30
+
+
+class _State(NamedTuple):
+    trial: Array
+    here: Local
+    slope: Array
+    """The gradient with the lasso's part, and 0 for coordinates that may not move."""
+    search: Any
+    decrement: Array
+    """Twice the gain that a full Newton step promises."""
+    iterations: Array
+    rejections: Array
+    ran_out: Array
+    """Whether any run used all of its steps."""
+    done: Array
+
+
+def _quadratic(value: Array, gradient: Array, curvature: Array) -> Any:
+    operator = lx.MatrixLinearOperator(curvature, lx.positive_semidefinite_tag)
+    return optx.FunctionInfo.EvalGradHessian(value, gradient, operator)
+
+
+class _Scoring(optx.AbstractMinimiser):
+    lower: Array
+    upper: Array
+    kink: Array
+    """The lasso's weight on each coordinate at zero."""
+    is_sigma: Array
+    atol: Array
+    patience: Array
+    rtol: float = 0.0
+    norm: Callable[..., Array] = optx.max_norm
+    search: Any = eqx.field(default_factory=lambda: optx.ClassicalTrustRegion(0.6, 1e-3, 5, 0.2))
+    descent: Any = eqx.field(default_factory=lambda: optx.DampedNewtonDescent(lx.Cholesky()))
+
+    def init(self, fn: Any, y: Array, args: Any, options: Any, *structs: Any) -> _State:  # type: ignore[override]
+        here = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), structs[1])
+        zero, no = jnp.zeros((), np.int32), jnp.asarray(False)
+        search = self.search.init(y, None)
+        return _State(y, here, jnp.zeros_like(y), search, jnp.zeros(()), zero, zero, no, no)
+
+    def step(self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any) -> Any:
+        # A start that has finished still rides along in its block, so its run is skipped.
+        there, here, first = fn(state.trial, ~state.done)[1], state.here, state.iterations == 0
+        size, accept, _, search = self.search.step(
+            first,
+            y,
+            state.trial,
+            _quadratic(here.value, state.slope, here.curvature),
+            optx.FunctionInfo.Eval(jnp.where(there.value < here.value, there.value, jnp.inf)),
+            state.search,
+        )
+        y, here = jax.tree.map(
+            lambda a, b: jnp.where(accept, a, b), (state.trial, there), (y, here)
+        )
+        rejections = jnp.where(accept, 0, state.rejections + 1)
+        slope, moving, lower, upper = self._room(y, here.gradient)
+        diagonal = jnp.diagonal(here.curvature)
+        curvature = jnp.where(moving & moving[:, None], here.curvature, 0)
+        curvature += jnp.diag(1e-12 * diagonal + _FLAT)
+        # Equal damping of all logarithms keeps a weakly determined one from running away.
+        own = jnp.maximum(diagonal, 1)
+        common = jnp.exp(jnp.log(own).mean(where=~self.is_sigma))
+        damping = 0.1 * jnp.where(self.is_sigma, own, common) / size
+        newton, damped = jax.vmap(self._descend, (None, None, 0))(
+            slope, curvature, jnp.stack([jnp.full_like(y, 1e-9), damping + 1e-9])
+        )
+        damped *= 0.7**rejections * jnp.minimum(1, _LONGEST_STEP / self.norm(damped))
+        decrement = -(slope * newton).sum()
+        stalled = rejections >= jnp.where(decrement < CONVERGED, 3, _MOST_REJECTIONS)
+        finished = (decrement < self.atol) | stalled | (state.iterations >= self.patience)
+        state = _State(
+            trial=jnp.clip(y + damped, lower, upper),
+            here=here,
+            slope=slope,
+            search=jax.tree.map(lambda size: jnp.minimum(size, 1e12), search),
+            decrement=decrement,
+            iterations=state.iterations + 1,
+            rejections=rejections,
+            ran_out=state.ran_out | (there.status == Status.MAX_STEPS),
+            done=finished | jnp.isinf(here.value),
+        )
+        return y, state, here
+
+    def _room(self, y: Array, gradient: Array) -> tuple[Array, ...]:
+        """The slope, which coordinates may move, and their bounds. The lasso adds one at 0."""
+        kink = self.kink * jnp.cosh(y)
+        side = jnp.where(y == 0, -jnp.sign(gradient) * (jnp.abs(gradient) > kink), jnp.sign(y))
+        slope = gradient + kink * side
+        lower = jnp.where((kink > 0) & (side >= 0), jnp.maximum(self.lower, 0), self.lower)
+        upper = jnp.where((kink > 0) & (side <= 0), jnp.minimum(self.upper, 0), self.upper)
+        moving = ~(((y <= lower) & (slope >= 0)) | ((y >= upper) & (slope <= 0)))
+        return jnp.where(moving, slope, 0), moving, lower, upper
+
+    def _descend(self, slope: Array, curvature: Array, damping: Array) -> Array:
+        unit = jax.lax.rsqrt(damping)
+        model = _quadratic(jnp.zeros(()), slope * unit, curvature * unit * unit[:, None])
+        return unit * self.descent.step(jnp.ones(()), self.descent.query(slope, model, None))[0]
+
+    def terminate(
+        self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any
+    ) -> Any:
+        return state.done, optx.RESULTS.successful
+
+    def postprocess(self, fn: Any, y: Array, aux: Any, *unused: Any) -> Any:  # type: ignore[override]
+        return y, aux, {}
+
+
+def minimise_member(member: Member, objective: Objective) -> dict[str, Array]:
+    """One start, one bootstrap replicate or one point of a profile. All share this program."""
+    given, coordinates = member.extra, objective.coordinates
+    start, held = given["u"], given["held"]
+
+    def function(u: Array, wanted: Array) -> tuple[Array, Local]:
+        here = local(objective, given["y"], u, given["gain"], wanted)
+        return here.value, here
+
+    solver = _Scoring(
+        lower=jnp.where(held, start, coordinates.lower),
+        upper=jnp.where(held, start, coordinates.upper),
+        kink=objective.lasso * coordinates.scale,
+        is_sigma=(objective.noise.slot[:, None] == jnp.arange(start.size)).any(axis=0),
+        atol=given["tolerance"],
+        patience=given["iterations"],
+    )
+    found = optx.minimise(
+        function, solver, start, jnp.asarray(True), has_aux=True, max_steps=None, throw=False
+    )
+    state = found.state
+    return state.here._asdict() | {
+        "u": found.value,
+        "converged": jnp.isfinite(state.here.value) & (state.decrement < CONVERGED),
+        "decrement": state.decrement,
+        "iterations": state.iterations,
+        "ran_out": state.ran_out,
+    }

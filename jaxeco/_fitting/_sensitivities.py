@@ -1,0 +1,101 @@
+"""Local sensitivities of a trajectory."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._codes import Status
+from .._config import double_precision
+from .._errors import InputError
+from .._integrate import DEFAULT_MAX_STEPS, Settings, as_times, cancels, checked_settings
+from .._integrate._trajectory import _by_one_solver, for_derivatives, with_stiff_fallback
+from .._model import Model, Target, as_start, check_model, check_species, provenance
+from .._model._keys import named_leaves
+from ._records import warn
+from ._unknowns import as_keys, distinct_targets, elements
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@eqx.filter_jit
+def _derivatives(
+    model: Model, x0: Array, ts: Array, settings: Settings, targets: tuple[Target, ...]
+) -> tuple[tuple[Array, Array], Array]:
+    """Those of the densities and of their logarithms (time × state × element), and the status."""
+    sizes = [int(np.prod(target.shape)) for target in targets]
+
+    def run(change: Array) -> tuple[tuple[Array, Array], Array]:
+        moved, start = model, x0
+        for target, part in zip(targets, jnp.split(change, np.cumsum(sizes)[:-1]), strict=True):
+            value = target.get(model, x0) + part.reshape(target.shape)
+            moved, start = target.set(moved, start, value)
+        path = _by_one_solver(moved, start, ts, for_derivatives(settings), True)
+        # `log_x` of an absent species is -inf, and after a failure both are NaN.
+        known = jnp.where(jnp.isfinite(path.log_x), 1, jnp.nan)
+        return (path.x * jnp.where(jnp.isnan(path.x), jnp.nan, 1), path.log_x * known), path.status
+
+    return jax.jacfwd(run, has_aux=True)(jnp.zeros(sum(sizes)))
+
+
+@double_precision
+def sensitivities(
+    model: Model,
+    x0: Any,
+    ts: Any,
+    *,
+    parameters: Sequence[str] | None = None,
+    relative: bool = False,
+    rtol: float = 1e-8,
+    solver: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+) -> "xr.DataArray":
+    """How the trajectory moves with each parameter: ∂x(t)/∂p, by autodiff through the solver.
+
+    For equilibria, see `jaxeco.equilibrium_sensitivities`.
+
+    Args:
+        model: The community.
+        x0: Its start at ``ts[0]``. None is the model's default.
+        ts: Increasing times.
+        parameters: Names such as "delta", "A", "A[0,1]", "x0" or "x0.hare". The default is every
+            parameter.
+        relative: Give elasticities, (p/x) ∂x/∂p. They hold however rare a species is, and are NaN
+            where it is absent.
+
+    Returns:
+        An array over ``time``, ``state`` and ``parameter``, which is NaN after a failure.
+    """
+    import xarray as xr
+
+    start, times = as_start(check_model(model), x0), as_times(ts)
+    settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
+    if parameters is None:
+        parameters = [key for key, leaf in named_leaves(model.params).items() if eqx.is_array(leaf)]
+    targets = tuple(distinct_targets(model, as_keys(parameters, "parameters"), "parameters"))
+    if not targets:
+        raise InputError("parameters is empty. Name a parameter, or 'x0' for the start.")
+    if not cancels(model):
+        check_species(model, start, times[0], times[-1])
+    # Outside the trace, the stiff solver is compiled only if it is needed.
+    (slopes, log_slopes), status = with_stiff_fallback(
+        lambda chosen, _: _derivatives(model, start, times, chosen, targets),
+        itemgetter(1),
+        settings,
+    )
+    if (status := Status(int(status))) != Status.OK:
+        warn(f"The run stopped with status {status.name}: {status.explanation}.")
+    parts = [part for target in targets for part in elements(model, target)]
+    values = np.array([part.get(model, start) for part in parts])
+    return xr.DataArray(
+        np.asarray(log_slopes) * values if relative else np.asarray(slopes),
+        {"time": times, "state": list(model.variables), "parameter": [part.key for part in parts]},
+        name="elasticity" if relative else "sensitivity",
+        attrs=provenance("sensitivities", model, start, **settings.attributes()),
+    )

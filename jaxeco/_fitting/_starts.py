@@ -1,0 +1,96 @@
+"""Each experiment's start: what is known of it, and guesses for the rest."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._model import Model, Target
+from .._model._values import as_densities
+from ._observation import Observation
+from ._records import in_experiment, warn
+from ._unknowns import DECADE, Unknown, bounds_of, elements, within
+
+_SPREAD_OF_OBSERVED = 0.3
+
+
+def known_start(model: Model, x0: Any) -> np.ndarray:
+    """The densities that `x0` gives, with NaN for those that it leaves to be estimated."""
+    if isinstance(x0, pd.Series) and all(isinstance(name, str) for name in x0.index):
+        x0 = x0.to_dict()
+    if x0 is not None and not isinstance(x0, Mapping):
+        return np.array(as_densities(x0, model.variables))
+    given = {name: value for name, value in (x0 or {}).items() if value is not None}
+    full = as_densities(dict.fromkeys(model.variables, 0) | given, model.variables)
+    return np.where([name in given for name in model.variables], full, np.nan)
+
+
+def start_bounds(
+    model: Model, targets: Sequence[Target], bounds: Mapping[str, Any]
+) -> dict[str, tuple[float, float]]:
+    """The bounds of each start that `free` names, by key."""
+    found = {}
+    for target in targets:
+        given = bounds.get(target.key)
+        lows, highs = bounds_of(target, (0, None) if given is None else given)
+        if (highs <= np.maximum(lows, 0)).any():
+            raise InputError(f"free[{target.key!r}] must leave room for positive densities.")
+        for element, low, high in zip(elements(model, target), lows, highs, strict=True):
+            found[element.key] = max(float(low), 0.0), float(high)
+    return found
+
+
+def without_absent(
+    model: Model, start: np.ndarray, records: pd.DataFrame, observation: Observation
+) -> tuple[np.ndarray, pd.DataFrame, list[str]]:
+    """The start with unseen species at 0, the records without their zeros, and notes of that.
+
+    Those zeros are certain, so counting them as observations would shrink sigma.
+    """
+    added = {variable for pulse in model.pulses for variable, _ in pulse.add}
+    start, notes, where = start.copy(), [], in_experiment(records["experiment"].iloc[0])
+    for name in model.species:
+        rows, i = records["series"] == name, model.variables.index(name)
+        if not rows.any() or name in observation.derived or added & {None, name}:
+            continue
+        seen = records["observed"][rows].any()
+        if np.isnan(start[i]) and not seen:
+            start[i] = 0
+            warn(
+                f"{name} is 0 throughout{where}, so it is taken to be absent. Say so with "
+                f"x0={{{name!r}: 0}}, or give its start."
+            )
+        if start[i] == 0 and seen:
+            raise InputError(
+                f"{name} starts at 0{where}, so it stays absent, but it was observed. Leave it out "
+                "of x0 to estimate its start, or add it with a Pulse."
+            )
+        if start[i] == 0:
+            notes.append(f"{name} is absent{where}; its {rows.sum()} zeros are not counted.")
+            records = records[~rows]
+    if records.empty:
+        raise InputError(f"The data{where} hold only zeros, which say nothing about any rate.")
+    return start, records, notes
+
+
+def start_unknown(
+    model: Model,
+    target: Target,
+    given: float,
+    records: pd.DataFrame,
+    observation: Observation,
+    bounds: tuple[float, float],
+    experiment: str,
+) -> Unknown:
+    """A start to estimate. Its guess is the first observation, or else the model's default."""
+    (i,) = target.index
+    positive = records[records["observed"] > 0]
+    own = positive["observed"][positive["series"] == model.variables[i]]
+    observed = len(own) > 0 and model.variables[i] not in observation.derived
+    typical = float(np.exp(np.log(positive["observed"]).mean())) if len(positive) else 1.0
+    guess = given if given > 0 else own.iloc[0] if observed else model.x0[i] if model.x0 else 0.0
+    guess, size = within(float(guess), *bounds, typical)
+    spread = _SPREAD_OF_OBSERVED if observed else DECADE
+    return Unknown(target.key, "start", guess, *bounds, size, target, experiment, spread)
