@@ -55,12 +55,13 @@ def in_groups(chunk: Chunk, rows_each: int) -> Iterator[tuple[int, Chunk]]:
         yield first, chunk[np.arange(first, min(first + size, len(chunk)))]
 
 
-def check_members(ensemble: Ensemble) -> None:
+def check_members(ensemble: Ensemble, t1: Any = 1.0) -> None:
     """Refuse a design in which a species can rise from zero."""
     model: Any = ensemble.model
     if not cancels(model):
         start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
-        _check_species(dataclasses.replace(ensemble, x0=start), np.float64(1))
+        started = ensemble if ensemble.x0 is not None else dataclasses.replace(ensemble, x0=start)
+        _check_species(started, np.float64(t1))
 
 
 def check_autonomous(model: Any, analysis: str) -> Model:

@@ -1,0 +1,257 @@
+"""The branches of equilibria along one parameter, and their bifurcations."""
+
+import warnings
+from dataclasses import dataclass
+from itertools import compress
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from .._codes import Regime, flag_attributes
+from .._config import double_precision, is_traced
+from .._ensemble import Chunk, Ensemble
+from .._errors import InputError, JaxecoWarning
+from .._integrate import Settings
+from .._model import Model, resolve
+from .._model._values import as_count, as_finite
+from ._continuation import Atlas, Event
+from ._curve import Family, Node
+from ._equilibria import community_label
+from ._hopf import criticality
+from ._lotka_volterra import is_lotka_volterra
+from ._search import (
+    DEFAULT_STARTS,
+    check_autonomous,
+    check_members,
+    faces_of,
+    search,
+    solve_exactly,
+    typical,
+)
+from ._settle import settle
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_SPECIES = 8
+# Inner seeds avoid round values, at which bifurcations often lie.
+_SEEDS = np.concatenate([[0], (np.arange(15) + 0.5772) / 15, [1]])
+_OSCILLATING = (Regime.CYCLE, Regime.IRREGULAR, Regime.HETEROCLINIC)
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A curve of equilibria with the same residents. Arrays run along it, round any fold."""
+
+    residents: tuple[str, ...]
+    value: np.ndarray
+    x: np.ndarray
+    """Point × state."""
+    eigenvalues: np.ndarray
+    """Point × state, by falling real part."""
+    stable: np.ndarray
+
+    def __repr__(self) -> str:
+        span = f"{self.value.min():.6g} to {self.value.max():.6g}"
+        kind = "partly stable" if self.stable.any() else "never stable"
+        return f"Branch({community_label(self.residents)}: {span}, {kind})"
+
+
+@dataclass(frozen=True, eq=False)
+class BifurcationPoint:
+    """A point at which the real part of an eigenvalue changes sign."""
+
+    kind: str
+    """ "hopf", "fold" or "transcritical"; "branch" where curves cross inside a face, as at a
+    pitchfork; "kink" where a real part jumps across zero in a model that is not smooth."""
+    value: float
+    x: np.ndarray
+    residents: tuple[str, ...]
+    """The species with positive density at the point."""
+    invader: str | None = None
+    """At a transcritical point, the species whose invasion rate is zero."""
+    frequency: float | None = None
+    """At a Hopf point, the angular frequency ω. The new cycle has period 2π/ω."""
+    criticality: str | None = None
+    """At a Hopf point, "supercritical", "subcritical" or "degenerate"."""
+
+    def __repr__(self) -> str:
+        notes = [community_label(self.residents)]
+        notes += [f"invader {self.invader}"] if self.invader else []
+        notes += [f"{self.criticality}, frequency {self.frequency:.6g}"] if self.frequency else []
+        return f"{self.kind} at {self.value:.9g} ({', '.join(notes)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcations:
+    """The result of `bifurcations`."""
+
+    model: Model
+    name: str
+    bounds: tuple[float, float]
+    branches: list[Branch]
+    points: list[BifurcationPoint]
+    """In order of their values."""
+
+    def __repr__(self) -> str:
+        title = f"Bifurcations of {self.model.name} in {self.name}: {len(self.branches)} branches"
+        more = [f"and {len(self.points) - 20} more"] if len(self.points) > 20 else []
+        return "\n  ".join([title, *map(repr, self.points[:20]), *more])
+
+    @double_precision
+    def cycles(self, n: int = 100) -> "xr.Dataset":
+        """The extent of the attracting oscillations at `n` values of the parameter.
+
+        Runs start beside each equilibrium that spirals outward, with absent species seeded, and
+        then from the nearest oscillation found. Unstable cycles need `periodic_orbit`.
+
+        Returns:
+            ``x_min``, ``x_max``, ``period`` and ``regime`` along ``member``, with the parameter as
+            a coordinate. A value appears once for each run that oscillates there.
+        """
+        import xarray as xr
+
+        low, high = self.bounds
+        spacing = np.geomspace if 0 < 10 * low <= high else np.linspace
+        grid = spacing(low, high, as_count(n, "n"))
+        chunk = _along(self.model, self.name, grid)
+        position, x0 = self._spirals(grid)
+        size = len(self.model.variables)
+        found = dict.fromkeys(("x_max", "log10_min", "x_final"), np.zeros((0, size)))
+        found |= {"period": np.zeros(0), "regime": np.zeros(0, np.int8), "at": np.zeros(0, int)}
+        for _ in range(2):
+            if not position.size:
+                break
+            runs = settle(chunk[position], Settings(), x0, runs=4, block=4) | {"at": position}
+            kept = np.isin(runs["regime"], _OSCILLATING)
+            found = {name: np.concatenate([old, runs[name][kept]]) for name, old in found.items()}
+            if not found["at"].size:
+                break
+            position = np.setdiff1d(np.arange(len(grid)), found["at"])
+            x0 = found["x_final"][np.abs(position[:, None] - found["at"]).argmin(axis=1)]
+            x0 = np.maximum(x0, 1e-6 * typical(found["x_max"]))
+        order = np.argsort(found["at"], kind="stable")
+        variables = {
+            "x_min": (("member", "state"), 10 ** found["log10_min"][order]),
+            "x_max": (("member", "state"), found["x_max"][order]),
+            "period": ("member", found["period"][order]),
+            "regime": ("member", found["regime"][order], flag_attributes(Regime)),
+        }
+        taken = self.name in (*variables, "member", "state")
+        label = f"params.{self.name}" if taken else self.name
+        coords = {label: ("member", grid[found["at"][order]]), "state": list(self.model.variables)}
+        return xr.Dataset(variables, coords, {"parameter": label})
+
+    def _spirals(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Positions in `grid`, and starts beside the outward spirals there."""
+        size = len(self.model.variables)
+        scale = typical(np.vstack([np.zeros(size), *(branch.x for branch in self.branches)]))
+        nudge = 1 + 0.05 * np.cos(np.arange(size) * 2.4)
+        positions, starts = [], []
+        for branch in self.branches:
+            spirals = ((branch.eigenvalues.real > 0) & (branch.eigenvalues.imag > 0)).any(axis=1)
+            sides = branch.value[:, None] <= grid
+            sides[:, -1] = branch.value < grid[-1]
+            sides[:, 0] = branch.value <= grid[0]
+            for k, position in zip(*np.nonzero(sides[1:] != sides[:-1]), strict=True):
+                if spirals[k] or spirals[k + 1]:
+                    x = (branch.x[k] + branch.x[k + 1]) / 2
+                    positions.append(position)
+                    starts.append(np.where(x > 0, x * nudge, 1e-3 * scale))
+        return np.array(positions, dtype=int), np.reshape(starts, (-1, size))
+
+
+def _along(model: Model, name: str, values: np.ndarray) -> Chunk:
+    ensemble = Ensemble.of(model, None, {name: values})
+    return Chunk(ensemble, np.arange(len(values)), jax.local_devices()[0])
+
+
+@double_precision
+def bifurcations(
+    model: Model, name: str, bounds: Any, *, residents: Any = None, starts: int = DEFAULT_STARTS
+) -> Bifurcations:
+    """Follow every equilibrium as one parameter changes, and locate its bifurcations.
+
+    Branches start from the equilibria at 17 values and are followed by pseudo-arclength
+    continuation, round folds and onto the next face at each transcritical point. An isolated loop
+    of equilibria that lies between two of those values is missed.
+
+    Args:
+        model: A model without forcing or pulses, of up to 8 species unless `residents` is given.
+        name: The parameter, such as "delta" or "A[0,1]".
+        bounds: Its range, ``(low, high)``.
+        residents: The community, or the list of communities, whose branches alone to follow.
+        starts: As in `equilibria`.
+    """
+    if is_traced((model, bounds)):
+        raise InputError("bifurcations cannot run under jit, vmap or grad. Call it outside them.")
+    target = resolve(check_autonomous(model, "bifurcations"), name, "bifurcations", starts=False)
+    ends, starts = as_finite(bounds, "bounds"), as_count(starts, "starts")
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise InputError(f"bounds must be (low, high) with low < high, not {bounds!r:.80}.")
+    low, high = ends.tolist()
+    family = Family(model, target, low, high)
+    chunk = _along(model, name, family.value(_SEEDS))
+    faces = faces_of(chunk, residents, _MOST_SPECIES)
+    check_members(chunk.ensemble)
+    exact = is_lotka_volterra(model, [target])
+    table = solve_exactly(chunk, faces) if exact else search(chunk, faces, starts)
+    x, scale = table["x"], typical(table["x"])
+    family.small = 0.3 * np.vstack([np.where(x > 0, x, scale), scale]).min(axis=0)
+    points = np.column_stack([x, _SEEDS[table["member"]]])[~table["singular"]]
+    seeds = [family.correct(z, z[:-1] > 0, len(scale)) for z in points]
+    atlas = Atlas(family, list(filter(None, seeds)), faces)
+    _warn_of_gaps(atlas, name, faces[table["face"][table["singular"]]])
+    order = {face.tobytes(): position for position, face in enumerate(faces)}
+    curves = sorted(atlas.curves, key=lambda curve: order[curve[0].present.tobytes()])
+    return Bifurcations(
+        model,
+        name,
+        (low, high),
+        [_branch(family, curve) for curve in curves],
+        sorted((_point(family, event) for event in atlas.events), key=lambda point: point.value),
+    )
+
+
+def _residents(model: Model, present: np.ndarray) -> tuple[str, ...]:
+    return tuple(compress(model.variables, present & model.is_species))
+
+
+def _branch(family: Family, curve: list[Node]) -> Branch:
+    z = np.array([node.z for node in curve])
+    return Branch(
+        _residents(family.model, curve[0].present),
+        family.value(z[:, -1]),
+        z[:, :-1],
+        -np.sort([-node.eigenvalues for node in curve], axis=1),
+        np.array([(node.signs < 0).all() for node in curve]),
+    )
+
+
+def _point(family: Family, event: Event) -> BifurcationPoint:
+    model, x, value = family.model, event.node.z[:-1], float(family.value(event.node.z[-1]))
+    common = event.kind, value, x, _residents(model, event.node.present)
+    if event.frequency is None:
+        return BifurcationPoint(
+            *common, None if event.invader is None else model.variables[event.invader]
+        )
+    there = family.target.set(model, None, value)[0]
+    return BifurcationPoint(*common, None, event.frequency, criticality(there, x, event.frequency))
+
+
+def _warn_of_gaps(atlas: Atlas, name: str, singular: np.ndarray) -> None:
+    family, gaps = atlas.family, []
+    for face, count in zip(*np.unique(singular, axis=0, return_counts=True), strict=True):
+        if count > 2:
+            label = community_label(_residents(family.model, face))
+            gaps.append(f"{label} has a continuum of equilibria, which is left out")
+    for node in atlas.dead_ends:
+        label = community_label(_residents(family.model, node.present))
+        gaps.append(
+            f"a branch of {label} could not be followed past {name} = {family.value(node.z[-1]):.6g}"
+        )
+    if gaps:
+        warnings.warn(
+            f"The diagram is incomplete: {'; '.join(gaps[:5])}.", JaxecoWarning, stacklevel=4
+        )

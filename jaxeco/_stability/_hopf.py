@@ -1,0 +1,64 @@
+"""Whether the cycle born at a Hopf point is stable, by the first Lyapunov coefficient."""
+
+import itertools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model import Model
+from ._face import Rates
+
+
+@eqx.filter_jit
+def _derivatives(model: Model, x: Array, directions: Array) -> list[Array]:
+    """The field in logarithms about `x`, differentiated along one, two and three directions."""
+
+    def field(u: Array) -> Array:
+        moved = x * jnp.exp(u)
+        return Rates(model).at(moved) / jnp.where(model.is_species | (x == 0), 1, moved)
+
+    def along(function: Callable[[Array], Array], v: Array) -> Callable[[Array], Array]:
+        return lambda u: jax.jvp(function, (u,), (v,))[1]
+
+    return [f(0 * x) for f in itertools.accumulate(directions, along, initial=field)][1:]
+
+
+def criticality(model: Model, x: np.ndarray, frequency: float) -> str:
+    """ "supercritical", "subcritical", or "degenerate" where the cubic terms do not decide.
+
+    The formula is that of Kuznetsov, Elements of Applied Bifurcation Theory, chapter 5.
+    """
+    present = x > 0
+    eye = np.eye(present.sum())
+
+    def form(*vectors: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(eye), dtype=complex)
+        for powers in itertools.product((0, 1), repeat=len(vectors)):
+            directions = np.zeros((3, len(x)))
+            for row, (vector, power) in enumerate(zip(vectors, powers, strict=True)):
+                directions[row, present] = vector.imag if power else vector.real
+            values = np.asarray(_derivatives(model, x, directions)[len(vectors) - 1])
+            total += 1j ** sum(powers) * values[present]
+        return total
+
+    jacobian = np.column_stack([form(column).real for column in eye])
+    values, vectors = np.linalg.eig(jacobian)
+    gaps = np.abs(values - 1j * frequency)
+    if np.sort(gaps)[1] < 1e-6 * frequency or np.abs(values).min() < 1e-9 * frequency:
+        return "degenerate"
+    q = vectors[:, gaps.argmin()]
+    p = np.linalg.svd(jacobian - 1j * frequency * eye)[0][:, -1].conj()
+    terms = [
+        form(q, q, q.conj()),
+        -2 * form(q, np.linalg.solve(jacobian, form(q, q.conj()))),
+        form(q.conj(), np.linalg.solve(2j * frequency * eye - jacobian, form(q, q))),
+    ]
+    projected = np.array(terms) @ p / (p @ q)
+    coefficient = projected.sum().real
+    if not abs(coefficient) > 1e-8 * np.abs(projected).sum():
+        return "degenerate"
+    return "supercritical" if coefficient < 0 else "subcritical"

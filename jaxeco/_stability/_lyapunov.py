@@ -1,0 +1,121 @@
+"""The largest Lyapunov exponent, by following one perturbation along a run."""
+
+import dataclasses
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._codes import Status
+from .._config import double_precision
+from .._ensemble import Ensemble, Field, Layout, Member, run
+from .._integrate import DEFAULT_MAX_STEPS, Settings, block_size, checked_settings
+from .._integrate._driver import Driver, Run, batched_like
+from .._model import Design, Model, check_model, provenance
+from .._sweep import _checked_times, _sweep_start, _warn_of_failures
+from ._search import check_members
+from ._settle import with_stiff_rerun
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BATCHES = 16
+_LEGS_A_BATCH = 64
+_LARGEST_LOG = 200.0
+
+
+def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -> dict[str, Array]:
+    settings = dataclasses.replace(settings, differentiating=True)
+    driver = Driver(member.model, member.x0.dtype, jnp.zeros_like(t1), t1, settings)
+    system, species = driver.system, member.model.is_species
+
+    def leg(state: tuple[Run, Array, Array, Array], end: Array) -> tuple[Any, Array]:
+        before, signs, logs, peaks = state
+
+        def advanced(y: Any) -> tuple[Array, Run]:
+            point = before.point._replace(y=y, x=system.densities(y, before.point.weights))
+            fresh = before._replace(point=point, memory=driver.stepper.memory(point))
+            after = driver.advance(fresh, end)
+            return system.join(after.point.y), after
+
+        # The perturbation of a dying species' logarithm outgrows any float, but affects nobody.
+        excess = jnp.maximum(0, logs - _LARGEST_LOG)
+        tangent = system.split(signs * jnp.exp(logs - excess))
+        _, change, after = jax.jvp(advanced, (before.point.y,), (tangent,), has_aux=True)
+        logs = jnp.log(jnp.abs(change)) + excess
+        densities = system.logarithms(after.point.y, after.point.weights)
+        peaks = jnp.maximum(peaks, densities)
+        # Each density's perturbation is measured against the greatest value that it has had.
+        sizes = logs + jnp.where(species, densities, 0) - peaks
+        growth = jnp.where(peaks > -jnp.inf, sizes, -jnp.inf).max()
+        logs = jnp.where(species & (densities == -jnp.inf), -jnp.inf, logs - growth)
+        return (after, jnp.sign(change), logs, peaks), growth
+
+    x0, first = member.x0, driver.start(member.x0)
+    direction = np.random.default_rng(0).uniform(0.5, 1, len(species))
+    logs = jnp.log(direction * jnp.where(species, x0 > 0, jnp.where(x0 > 0, x0, x0.max())))
+    shares = np.arange(1, _BATCHES * _LEGS_A_BATCH + 1) / (_BATCHES * _LEGS_A_BATCH)
+    ends = jnp.concatenate([transient * shares, transient * (1 - shares) + t1 * shares])
+    state = batched_like(first.h, (first, (-1.0) ** jnp.arange(len(species)), logs, jnp.log(x0)))
+    (last, *_), growth = lax.scan(leg, state, ends)
+    rates = growth[len(shares) :].reshape(_BATCHES, -1).sum(axis=1) * _BATCHES / (t1 - transient)
+    status = driver.outcome(last)
+    status = jnp.where(
+        (status == Status.OK) & ~jnp.isfinite(rates.sum()), Status.NOT_FINITE, status
+    )
+    numbers = {"lyapunov_exponent": rates.mean(), "stderr": rates.std(ddof=1) / _BATCHES**0.5}
+    results = {name: jnp.where(status == Status.OK, v, jnp.nan) for name, v in numbers.items()}
+    return results | {"status": status.astype(np.int8)}
+
+
+def _task(
+    settings: Settings, times: tuple[Any, Any], block: int, chunk: Any
+) -> dict[str, np.ndarray]:
+    return with_stiff_rerun(_exponent, chunk, settings, *times, block=block)
+
+
+@double_precision
+def lyapunov_exponent(
+    model: Model,
+    x0: Any,
+    t1: float,
+    *,
+    over: Any = None,
+    transient: float | None = None,
+    rtol: float = 1e-6,
+    solver: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    store: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "float | xr.Dataset":
+    """The mean rate at which a small perturbation of the densities grows, after the transient.
+
+    It is positive for chaos, near 0 on a cycle or a torus, and the leading real part at a stable
+    equilibrium. Species absent from `x0` are not perturbed. The arguments are those of `sweep`.
+
+    Returns:
+        A number, or with `over` a Dataset of ``lyapunov_exponent``, ``status`` and ``stderr``,
+        which comes from the scatter among 16 parts of the run. A run that fails gives NaN.
+    """
+    design = Design(()) if over is None else over
+    start = _sweep_start(check_model(model), x0, design)
+    ensemble = Ensemble.of(model, start, design)
+    settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
+    end, transient, _ = _checked_times(t1, transient, None)
+    check_members(ensemble, end)
+    block = 1 if over is None else block_size(model)
+    fields = {
+        "lyapunov_exponent": Field("largest Lyapunov exponent"),
+        "stderr": Field("its standard error"),
+        "status": Field.of_codes("how the run ended", Status.NOT_COMPUTED),
+    }
+    times = {"t1": float(end), "transient": float(transient)}  # type: ignore[arg-type]
+    attrs = provenance("lyapunov_exponent", model, start, **times, **settings.attributes())
+    task, layout = partial(_task, settings, (transient, end), block), Layout(fields, {}, attrs)
+    result = run(task, ensemble, layout, block=block, store=store, client=client, progress=progress)
+    _warn_of_failures(result["status"])
+    return float(result["lyapunov_exponent"]) if over is None else result
