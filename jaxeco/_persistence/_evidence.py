@@ -1,0 +1,175 @@
+"""Saying in plain words what decided a verdict."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._stability import community_label
+from ._judge import Alike, Judgement, repulsion
+from ._scheme import subset
+from ._states import Kind, Reason, Survey, unpacked
+
+_NOUNS = {
+    Kind.EQUILIBRIUM: "equilibrium",
+    Kind.CYCLE: "cycle",
+    Kind.IRREGULAR: "irregular attractor",
+    Kind.UNSETTLED: "unsettled run",
+}
+_PROOF = "This is a proof: the model is Lotka-Volterra, so its equilibria give every invasion rate."
+_NUMERICAL = (
+    "This is numerical evidence, not a proof: it rests on the states found by Newton's method and "
+    "by runs from several starts."
+)
+_FIXED = {
+    Reason.NO_EQUILIBRIUM: "there is no equilibrium with all species, which every permanent "
+    "community has, so some orbits lose a species or grow without bound.",
+    Reason.NO_ATTRACTOR: "the equilibrium with all species has a determinant or a trace that no "
+    "permanent community has, so no bounded set away from the boundary attracts every orbit.",
+    Reason.UNBOUNDED: "with all species present, densities can grow without bound.",
+    Reason.FAILED: "a run failed or the model gave NaN, so some attractors are unknown. "
+    "jaxeco.solve gives the status of such a run.",
+}
+
+
+def names_of(community: int, species: Sequence[str]) -> list[str]:
+    """The names of the species in a set of bits."""
+    return [name for position, name in enumerate(species) if community >> position & 1]
+
+
+def _few(labels: Sequence[str], joint: str = ", ", most: int = 8) -> str:
+    return joint.join([*labels[:most], *["..."] * (len(labels) > most)])
+
+
+class Evidence:
+    """The reasons for the verdict on a survey of one member."""
+
+    def __init__(
+        self, survey: Survey, alike: Alike, judgement: Judgement, species: Sequence[str]
+    ) -> None:
+        self._survey, self._alike, self._judgement, self._species = (
+            survey,
+            alike,
+            judgement,
+            species,
+        )
+        self._scheme, self._everyone = alike.scheme, alike.everyone
+        self._boundary = alike.scheme.boundary(alike.everyone)
+
+    def __str__(self) -> str:
+        reason = Reason(self._judgement.reason[0])
+        text = _FIXED.get(reason) or getattr(self, f"_{reason.name.lower()}")()
+        if reason >= Reason.ZERO_RATE:
+            return f"Undecided: {text} Neither a proof nor numerical evidence settles it."
+        opening = "Permanent" if reason <= Reason.WEIGHTS else "Not permanent"
+        return f"{opening}: {text} {_PROOF if self._survey.exact else _NUMERICAL}"
+
+    def _label(self, community: int) -> str:
+        return community_label(names_of(community, self._species))
+
+    def _labels(self, rows: Sequence[int] | np.ndarray) -> list[str]:
+        return [self._label(self._scheme.residents[row]) for row in rows]
+
+    def _state(self, row: int) -> str:
+        if not self._scheme.residents[row]:
+            return "the empty community"
+        unstable = "unstable " * bool(self._survey.states["repels"][row])
+        return (
+            f"the {unstable}{_NOUNS[self._survey.states['kind'][row]]} of {self._labels([row])[0]}"
+        )
+
+    def _rates(self, row: int, bounds: np.ndarray | None = None) -> str:
+        absent = np.flatnonzero(~unpacked(self._scheme.residents[row], len(self._species)))
+        return ", ".join(
+            f"{self._species[i]} {self._alike.rates[0, row, i]:+.3g}"
+            + ("" if bounds is None else f" ± {bounds[i]:.1g}")
+            for i in absent
+        )
+
+    def _weakest(self, rows: np.ndarray) -> int:
+        absent = ~unpacked(self._scheme.residents[rows], len(self._species))
+        return int(rows[np.where(absent, self._alike.rates[0, rows], -np.inf).max(axis=1).argmin()])
+
+    def _cycles(self) -> str:
+        rows = np.concatenate(repulsion(self._alike, self._boundary, self._everyone).cycles)
+        return _few(list(dict.fromkeys(self._labels(rows))))
+
+    def _acyclic(self) -> str:
+        row = self._weakest(self._boundary)
+        return (
+            "orbits are bounded, the invasion graph is acyclic, and every community that lacks a "
+            f"species can be invaded. The hardest to invade is {self._state(row)} "
+            f"({self._rates(row)})."
+        )
+
+    def _weights(self) -> str:
+        return (
+            "orbits are bounded, and every community that lacks a species can be invaded. "
+            f"Invasions may cycle among {self._cycles()}, but the linear programme finds an "
+            "average Lyapunov function, so these cycles repel."
+        )
+
+    def _uninvadable(self) -> str:
+        scheme, rows = self._scheme, self._scheme.uninvadable(self._everyone)
+        rows = rows[scheme.residents[rows] != self._everyone]
+        attractors = rows[scheme.stable[rows] == 1]
+        row = self._weakest(attractors if attractors.size else rows)
+        text = f"no absent species can invade {self._state(row)} ({self._rates(row)})"
+        if not attractors.size:
+            return f"{text}, so some orbits approach it, though they may be exceptional."
+        text += ", so it attracts nearby orbits."
+        for other in np.flatnonzero(scheme.residents == scheme.residents[row]):
+            if not subset(self._everyone, scheme.may_fall[other]):
+                return f"{text} That {self._state(other)} can be invaded ({self._rates(other)}) does not help."
+        return text
+
+    def _heteroclinic(self) -> str:
+        lap = self._judgement.laps[0]
+        assert lap is not None
+        path = _few(self._labels([*lap.rows, lap.rows[0]]), " → ", 13)
+        return (
+            f"the heteroclinic cycle {path} attracts. Each lap takes {lap.ratio:.4g} times as "
+            "long as the last, and takes the absent species that many times deeper in log density."
+        )
+
+    def _zero_rate(self) -> str:
+        rows = self._boundary[subset(self._everyone, self._scheme.may_fall[self._boundary])]
+        if not rows.size:
+            return (
+                "whether the boundary repels hangs on a weighted sum of invasion rates that is "
+                "zero within its error."
+            )
+        row = self._weakest(rows)
+        return (
+            f"the verdict hangs on an invasion rate at {self._state(row)} that is zero within its "
+            f"error ({self._rates(row, self._alike.spread[0, row])})."
+        )
+
+    def _unresolved_cycle(self) -> str:
+        if not repulsion(self._alike, self._boundary, self._everyone).cycles:
+            return "one community has several states, and no species or weighting invades them all."
+        return (
+            f"invasions may cycle among {self._cycles()}. No average Lyapunov function shows that "
+            "these cycles repel, and none was found that attracts."
+        )
+
+    def _may_be_unbounded(self) -> str:
+        cause = (
+            "the coefficients do not show that all orbits are bounded"
+            if self._survey.exact
+            else "a community that lacks a species grows without bound"
+        )
+        return f"{cause}, and the theorems on permanence need bounded orbits."
+
+    def _incomplete(self) -> str:
+        singular = self._boundary[self._survey.states["singular"][self._boundary]]
+        if singular.size:
+            return (
+                f"{self._state(singular[0])} is at a fold or is one of a continuum, along which "
+                "invasion rates may differ."
+            )
+        face = self._scheme.unaccounted(self._everyone, bool(self._survey.indexed[0]))
+        where = "some community" if face is None else self._label(face)
+        return (
+            f"the states found cannot be all that {where} has, so one was missed or orbits are "
+            "unbounded. More starts may help."
+        )

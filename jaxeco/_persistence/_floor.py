@@ -1,0 +1,103 @@
+"""`persistence_floor`: how rare each species becomes in the long run."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._codes import Status
+from .._config import double_precision
+from .._errors import JaxecoWarning
+from .._model import Model
+from .._model._values import as_count
+from .._stability._search import take
+from ._lotka_volterra import survey_exactly
+from ._permanence import Permanence, conclude
+from ._removals import positive_start, wanders
+from ._runs import run
+from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
+from ._states import Kind
+from ._survey import DEFAULT_STARTS, Explorer, all_faces, summarised, thorough
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """How deep the long-run troughs are, and in what sense the species persist."""
+
+    log10_min: dict[str, float]
+    """Each species' least log10 density on any attractor that was reached. It is -inf for one that
+    some run loses or takes ever lower, and NaN if no run stayed bounded."""
+    persistence: str
+    """The strongest that is shown of "uniform", "strong" and "weak", "none" if some orbit loses a
+    species for good, or else "undecided"."""
+    permanence: Permanence
+    """The verdict and its evidence."""
+
+    @property
+    def log10_floor(self) -> float:
+        """The least of `log10_min`."""
+        return float(np.min(list(self.log10_min.values())))
+
+    def __repr__(self) -> str:
+        depths = ", ".join(f"{name} {depth:.4g}" for name, depth in self.log10_min.items())
+        return f"Floor(persistence: {self.persistence}; log10 of least density: {depths})"
+
+
+@double_precision
+def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STARTS) -> Floor:
+    """The depth of the floor under each species, and whether persistence is weak, strong or uniform.
+
+    Persistence is weak if limsup x > 0 for each species on every positive orbit, strong if
+    liminf x > 0, and uniform if all orbits share one floor. A permanent community can still have
+    a floor far below one individual, so look at its depth.
+
+    The depth is the least density on the attractors that runs with all species reach, without
+    their transients. It is numerical even for a Lotka-Volterra model. On a chaotic attractor, a
+    longer run may go deeper.
+
+    Args:
+        model: Any model that `permanence` takes.
+        x0: A start with every species present, which joins the others.
+        starts: The number of other starts.
+
+    Example:
+        >>> round(persistence_floor(jaxeco.models.schreiber(m=0.2)).log10_min["x1"], 3)
+        -3.204
+    """
+    effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
+    x, species = positive_start(model, x0), model.is_species
+    exact, chunk = is_exact(ensemble), chunk_of(ensemble)
+    check_size(model, exact)
+    check_scope(ensemble)
+    faces = all_faces(chunk)
+    explorer = Explorer(chunk, all_faces(chunk, [model.species]) if exact else faces, effort)
+    ends = explorer.explore(x)
+    found = survey_exactly(chunk, faces) if exact else summarised(explorer, ends, species)
+    result = conclude(chunk, found)
+    ends = take(ends, ends["origin"][:, species].all(axis=1) & (ends["status"] == Status.OK))
+    depths = np.full(len(species), np.nan)
+    if len(ends["x"]):
+        span = np.where(ends["kind"] == Kind.CYCLE, ends["period"], ends["span"])
+        span = np.where(ends["kind"] == Kind.IRREGULAR, 16 * span, span)
+        depths = np.fmin.reduce(
+            run(chunk, explorer.runs(ends["member"], ends["x"]), span)["log10_min"]
+        )
+    if result.cycle:
+        depths[
+            [name not in frozenset.intersection(*result.cycle) for name in model.variables]
+        ] = -np.inf
+    elif (wanders(ends) | (ends["kind"] == Kind.UNSETTLED)).any():
+        warnings.warn(
+            "Some runs did not settle, or went too low to be followed, so the floor is not known "
+            "to be at these depths. jaxeco.solve can follow one for longer.",
+            JaxecoWarning,
+            stacklevel=3,
+        )
+    shown = {"uniform": result.uniform, "strong": result.strong, "weak": result.weak}
+    otherwise = "undecided" if result.weak is None else "none"
+    return Floor(
+        dict(zip(model.species, depths[species].tolist(), strict=True)),
+        next((kind for kind, holds in shown.items() if holds), otherwise),
+        result,
+    )

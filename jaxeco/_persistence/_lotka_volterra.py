@@ -1,0 +1,155 @@
+"""Surveying x' = x(r + Ax) exactly.
+
+Every orbit that stays within a face has the time averages of one of its equilibria, so these give
+all invasion rates. The theorems are in chapters 13 and 15 of Hofbauer and Sigmund (1998).
+"""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .._ensemble import Chunk, Member
+from .._stability import lotka_volterra_coefficients
+from .._stability._search import solve_exactly
+from ._roots import equilibrium_states
+from ._states import Reason, Survey, ordered
+
+_SURE = 1e-7  # a fraction of its terms that rounding cannot have given a quantity
+
+
+def _coefficients(member: Member) -> dict[str, Any]:
+    return dict(zip("rA", lotka_volterra_coefficients(member.model), strict=True))
+
+
+def coefficients(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """r and A of each member."""
+    system = chunk.map(_coefficients)
+    return system["r"], system["A"]
+
+
+def survey_exactly(chunk: Chunk, faces: np.ndarray) -> Survey:
+    """Every equilibrium of each member, and what its coefficients prove."""
+    species = np.ones(faces.shape[1], bool)
+    states = equilibrium_states(solve_exactly(chunk, faces), faces, species)
+    r, A = coefficients(chunk)
+    finite = np.isfinite(r).all(axis=1) & np.isfinite(A).all(axis=(1, 2))
+    r, A = np.where(finite[:, None], r, 0), np.where(finite[:, None, None], A, 0)
+    doubt = np.select([~finite, ~are_bounded(r, A)], [Reason.FAILED, Reason.MAY_BE_UNBOUNDED], 0)
+    obstacle = _obstacles(r, A) * finite
+    return Survey(ordered(states), species, True, finite, obstacle, doubt, np.zeros((0, 2), int))
+
+
+def _balanced(r: np.ndarray, A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """r and A in units that make columns and then rows of size 1, and the rows' sizes."""
+    columns = np.abs(A).max(axis=1, keepdims=True)
+    A = A / np.where(columns > 0, columns, 1)
+    rows = np.abs(A).max(axis=2)
+    rows = np.where(rows > 0, rows, 1)
+    return r / rows, A / rows[:, :, None], rows
+
+
+def _obstacles(r: np.ndarray, A: np.ndarray) -> np.ndarray:
+    """What rules permanence out in the interior.
+
+    A permanent system has one positive equilibrium, with det(-A) > 0 and a negative trace.
+    """
+    r, A, speeds = _balanced(r, A)
+    left, sizes, right = np.linalg.svd(A)
+    along = (left * -r[:, :, None]).sum(axis=1)
+    null = sizes <= 1e-14
+    x = (right * (along / np.where(null, np.inf, sizes))[:, :, None]).sum(axis=1)
+    regular = sizes[:, -1] > _SURE
+    scale = _SURE * np.abs(x).max(axis=1)
+    unsolvable = (null & (np.abs(along) > _SURE * np.abs(r).max(axis=1, keepdims=True))).any(axis=1)
+    own = np.diagonal(A, axis1=1, axis2=2) * speeds
+    trace = own * x
+    expands = (own >= 0).all(axis=1) | (trace.sum(axis=1) > _SURE * np.abs(trace).sum(axis=1))
+    saddle = regular & (np.linalg.det(-A) < 0)
+    positive = regular & (x.min(axis=1) > scale)
+    # Large populations of cooperators grow along the Perron vector of A, in whatever units.
+    helping = (np.eye(r.shape[1], dtype=bool) | (A >= 0)).all(axis=(1, 2))
+    runaway = np.zeros(len(r), bool)
+    runaway[helping] = np.linalg.eigvals(A[helping]).real.max(axis=1) > _SURE
+    return np.select(
+        [runaway, unsolvable | (regular & (x.min(axis=1) < -scale)), saddle | (positive & expands)],
+        [Reason.UNBOUNDED, Reason.NO_EQUILIBRIUM, Reason.NO_ATTRACTOR],
+        0,
+    )
+
+
+def are_bounded(r: np.ndarray, A: np.ndarray) -> np.ndarray:
+    """Whether all orbits, those of the boundary too, provably end in one bounded set."""
+    r, A, _ = _balanced(r, A)
+    own = np.diagonal(A, axis1=1, axis2=2)
+    limited = (own < 0).all(axis=1)
+    bounded = limited & (A <= 0).all(axis=(1, 2))
+    if (waiting := limited & ~bounded).any():
+        bounded[waiting] = _are_b_matrices(A[waiting])
+    waiting = ~bounded & ((own < 0) | ((own == 0) & (r < 0))).all(axis=1)
+    while waiting.any():
+        first = waiting.argmax()
+        # Weights with room to spare also serve most other members of a design.
+        for room in (4.0, 1 + 1e-5):
+            if (weights := _biomass_weights(A[first], room)) is not None:
+                bounded[waiting] = _dissipate(weights, A[waiting])
+                break
+        waiting &= ~bounded
+        waiting[first] = False
+    return bounded
+
+
+def _are_b_matrices(A: np.ndarray) -> np.ndarray:
+    """Whether no set of species has densities x > 0 with Ax ≥ 0, which bounds orbits for any r.
+
+    The smallest set that has them has a positive solution of Ax = 1. Raising A a little keeps
+    rounding on the safe side, and singular blocks away.
+    """
+    size = A.shape[1]
+    A = A + _SURE * np.random.default_rng(0).uniform(0.5, 1, (size, size))
+    holds = np.ones(len(A), bool)
+    for count in range(1, size + 1):
+        sets = np.array(list(combinations(range(size), count)))
+        blocks = A[holds][:, sets[:, :, None], sets[:, None, :]]
+        x = np.linalg.solve(blocks, np.ones((count, 1)))
+        holds[holds] = ~(x > 0).all(axis=(2, 3)).any(axis=1)
+    return holds
+
+
+def _dissipate(weights: np.ndarray, A: np.ndarray) -> np.ndarray:
+    """Whether the total biomass Σ c_i x_i loses more to crowding than any encounters add.
+
+    Species without crowding must die when alone, and gain no more than their food loses.
+    """
+    weighted = weights[:, None] * A
+    gains = np.maximum(weighted + weighted.swapaxes(1, 2), 0).sum(axis=2)
+    crowding = -2 * np.diagonal(weighted, axis1=1, axis2=2)
+    return ((gains == 0) | (gains < crowding)).all(axis=1)
+
+
+def _biomass_weights(A: np.ndarray, room: float) -> np.ndarray | None:
+    """Weights that `_dissipate` even if every gain were `room` times larger, by linear programme."""
+    from scipy.optimize import linprog
+
+    size = len(A)
+    A = np.where(A > 0, room * A, A)
+    i, j = np.triu_indices(size, 1)
+    unit = np.eye(size)
+    # The unknowns are the weights, and a bound on what the encounters of each pair add.
+    encounters = np.hstack([unit[i] * A[i, j, None] + unit[j] * A[j, i, None], -np.eye(len(i))])
+    totals = np.hstack([2 * np.diag(np.diag(A)), (unit[i] + unit[j]).T])
+    limits = np.vstack([encounters, totals])
+    bounds = [(1, None)] * size + [(0, None)] * len(i)
+    result = linprog(np.ones(len(bounds)), limits, np.zeros(len(limits)), bounds=bounds)
+    return result.x[:size] if result.success else None
+
+
+def is_conservative(r: np.ndarray, A: np.ndarray) -> bool:
+    """Whether some weights make A antisymmetric, so that Σ c_i (x_i - x_i* ln x_i) is conserved."""
+    from scipy.linalg import null_space
+
+    A = _balanced(r[None], A[None])[1][0]
+    i, j = np.triu_indices(len(A))
+    unit = np.eye(len(A))
+    solutions = null_space(unit[i] * A[i, j, None] + unit[j] * A[j, i, None], rcond=1e-14)
+    return bool((solutions @ solutions.sum(axis=0) > 1e-12).all())

@@ -1,0 +1,223 @@
+"""Permanence over a design, and the parameter value at which it is lost."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._codes import Verdict
+from .._config import double_precision
+from .._ensemble import Chunk, Ensemble, Field, Layout, provenance, run
+from .._errors import InputError, JaxecoWarning
+from .._model import Model
+from .._model._values import as_count, as_finite
+from .._stability import community_label
+from ._attractors import Effort
+from ._evidence import names_of
+from ._judge import judge
+from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
+from ._states import Reason
+from ._survey import DEFAULT_STARTS, all_faces, quick, survey, thorough
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MAP_STARTS = 3
+_FACES_AT_ONCE = 1 << 15
+_PROBES = 7
+_RESOLUTION = 1e-8
+_SHARP, _BLURRED = 1e-4, 1e-2  # widths of an undecided band, as fractions of the range
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The task of a map."""
+
+    exact: bool
+    first: Effort
+    second: Effort | None
+    """For the members that the first effort leaves open."""
+
+    def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
+        results = self._judged(chunk, self.first)
+        if self.second is None:
+            return results
+        reason = results["reason"]
+        endless = (reason == Reason.UNINVADABLE) & (results["end_state"] == "")
+        open_ = {False: reason == Reason.ZERO_RATE, True: endless | (reason == Reason.INCOMPLETE)}
+        for interior, again in open_.items():
+            if again.any():
+                closer = self._judged(chunk[again], replace(self.second, interior=interior))
+                for name, values in closer.items():
+                    results[name][again] = values
+        return results
+
+    def _judged(self, chunk: Chunk, effort: Effort) -> dict[str, np.ndarray]:
+        model: Any = chunk.ensemble.model
+        faces = all_faces(chunk)
+        step = max(1, _FACES_AT_ONCE // len(faces))
+        pieces = (
+            np.arange(len(chunk))[first : first + step] for first in range(0, len(chunk), step)
+        )
+        parts = [judge(survey(chunk[piece], faces, self.exact, effort)) for piece in pieces]
+        labels = [_end_label(ends, model.species) for part in parts for ends in part.end_states]
+        return {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("verdict", "margin", "reason")
+        } | {"end_state": np.array(labels, _label_type(model.species))}
+
+
+def _label_type(species: tuple[str, ...]) -> np.dtype[Any]:
+    return np.dtype(f"U{max(32, 3 * len(community_label(species)) + 16)}")
+
+
+@cache
+def _end_label(ends: tuple[int, ...], species: tuple[str, ...]) -> str:
+    """End states such as "x1 | x2+y", with a count in place of those that do not fit."""
+    labels = [community_label(names_of(end, species)) for end in ends]
+    for shown in range(len(labels), 0, -1):
+        text = " | ".join(labels[:shown] + [f"{len(labels) - shown} more"] * (shown < len(labels)))
+        if len(text) <= _label_type(species).itemsize // 4:
+            return text
+    return ""
+
+
+def _checked(model: Model, over: Any) -> tuple[Ensemble, bool]:
+    ensemble = ensemble_of(model, {} if over is None else over)
+    exact = is_exact(ensemble)
+    check_size(model, exact)
+    check_scope(ensemble)
+    return ensemble, exact
+
+
+@double_precision
+def persistence_map(
+    model: Model,
+    *,
+    over: Any,
+    starts: int = _MAP_STARTS,
+    store: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The verdict of `permanence` for every member of a design.
+
+    Args:
+        model: Any model that `permanence` takes.
+        over: A dict of 1-D values, which is a grid, or a design from `members` or `sobol`, such as
+            draws from a bootstrap or a posterior. Keys are parameters or their elements.
+        starts: The runs on each face. A member that they leave open is examined again as closely
+            as `permanence` would.
+        store: A folder such as "run.zarr" to which chunks are written as they finish. The same
+            call resumes it.
+        client: A Dask client, or the address of a scheduler, to compute on.
+        progress: Whether to show a bar. By default it shows in terminals and notebooks.
+
+    Returns:
+        A Dataset over the swept names. ``verdict`` holds `Verdict` codes, and ``reason`` names
+        what decided. ``end_state`` is a label such as "x1+y", several joined by " | ", or empty
+        if none was found. ``margin``, in 1/time, is the rate of the best invader at the state
+        where that is least, or the weighted rate on a cycle of invasions if that is less. It is
+        positive where the model is permanent and passes through zero at a threshold. It is NaN
+        where the boundary does not decide, as with unbounded growth.
+
+    Example:
+        >>> web = jaxeco.models.chemostat_web()
+        >>> result = persistence_map(web, over={"delta": np.geomspace(0.014, 0.8, 64)})
+    """
+    starts = as_count(starts, "starts")
+    ensemble, exact = _checked(model, over)
+    plan = _Plan(exact, quick(starts), None if exact else thorough(max(starts, DEFAULT_STARTS)))
+    fields = {
+        "verdict": Field.of_codes("whether all species persist", Verdict.UNDECIDED),
+        "margin": Field("least growth rate from the boundary"),
+        "end_state": Field(
+            "communities that cannot be invaded", (), _label_type(model.species), ""
+        ),
+        "reason": Field.of_codes("what decided the verdict", Reason.NOT_COMPUTED),
+    }
+    evidence = "proof" if exact else "numerical"
+    attrs = provenance("persistence_map", model, starts=starts, evidence=evidence)
+    layout = Layout(fields, attrs=attrs)
+    result = run(plan, ensemble, layout, block=256, store=store, client=client, progress=progress)
+    if failed := int((result["reason"] == Reason.FAILED).sum()):
+        warnings.warn(
+            f"{failed:,} of {result['reason'].size:,} members are undecided because a run failed "
+            "or the model gave NaN. See the result's reason.",
+            JaxecoWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+@double_precision
+def persistence_threshold(
+    model: Model, name: str, bounds: tuple[float, float], *, starts: int = DEFAULT_STARTS
+) -> float:
+    """The value of a parameter at which the verdict of `permanence` changes.
+
+    Both edges of the band in which the verdict is undecided are located, and its middle is
+    returned. A band wider than 1e-4 of the range gives a warning, and one wider than 1e-2 an error.
+
+    Args:
+        model: Any model that `permanence` takes.
+        name: A parameter such as "delta", or an element such as "A[0,1]".
+        bounds: ``(low, high)``, with the model permanent at one and not at the other. If the
+            verdict changes several times between them, the first change seen is returned.
+        starts: The runs on each face.
+
+    Example:
+        >>> round(persistence_threshold(jaxeco.models.chemostat_web(), "delta", (0.05, 0.2)), 5)
+        0.11289
+    """
+    ends = as_finite(bounds, "bounds")
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise InputError(f"bounds must be (low, high) with low < high, not {bounds!r:.80}.")
+    if not isinstance(name, str):
+        raise InputError(f"name must be one parameter, such as 'delta', not {name!r:.80}.")
+    effort = replace(thorough(as_count(starts, "starts")), interior=False)
+    plan, seen = _Plan(_checked(model, {name: ends})[1], effort, None), dict[float, Verdict]()
+
+    def probe(values: np.ndarray) -> None:
+        chunk = chunk_of(ensemble_of(model, {name: values}), range(len(values)))
+        seen.update(zip(values.tolist(), map(Verdict, plan(chunk)["verdict"]), strict=True))
+
+    probe(ends)
+    before, after = seen.values()
+    if before == after or Verdict.UNDECIDED in (before, after):
+        raise InputError(
+            f"The model is {before.name} at {name} = {ends[0]:g} and {after.name} at {ends[1]:g}. "
+            "Give bounds at which it is PERMANENT and NOT_PERMANENT; jaxeco.persistence_map "
+            "shows the verdicts over a range, and jaxeco.permanence the evidence."
+        )
+    while True:
+        high = min(value for value, verdict in seen.items() if verdict == after)
+        low = max(value for value, verdict in seen.items() if verdict == before and value < high)
+        band = sorted(value for value in seen if low < value < high)
+        gaps = [(low, band[0]), (band[-1], high)] if band else [(low, high)]
+        fine = max(_RESOLUTION * max(abs(low), abs(high)), 1e-12 * np.ptp(ends))
+        fine = max(fine, 0.02 * (band[-1] - band[0])) if band else fine
+        inner = [np.linspace(*gap, _PROBES + 2)[1:-1] for gap in gaps if gap[1] - gap[0] > fine]
+        if not inner:
+            break
+        probe(np.concatenate(inner))
+    decided = [seen[value] for value in sorted(seen) if seen[value] != Verdict.UNDECIDED]
+    _check_band(name, low, high, np.ptp(ends), np.count_nonzero(np.diff(decided)))
+    return (low + high) / 2
+
+
+def _check_band(name: str, low: float, high: float, whole: float, changes: int) -> None:
+    band = f"The verdict changes between {name} = {low:.7g} and {high:.7g}, and is undecided there."
+    if high - low > _BLURRED * whole and high - low > _SHARP * abs(low):
+        raise InputError(f"{band} No one value can be given; jaxeco.permanence says why.")
+    if high - low > _SHARP * whole:
+        warnings.warn(f"{band} The middle is returned.", JaxecoWarning, stacklevel=4)
+    if changes > 1:
+        warnings.warn(
+            f"The verdict changes at least {changes} times within the bounds, and the first "
+            "change is returned. jaxeco.persistence_map shows them all.",
+            JaxecoWarning,
+            stacklevel=4,
+        )

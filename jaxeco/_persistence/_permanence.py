@@ -1,0 +1,221 @@
+"""`permanence`: whether all species of one model coexist, and why."""
+
+import functools
+import textwrap
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._codes import Verdict
+from .._config import double_precision
+from .._ensemble import Chunk
+from .._model import Model
+from .._model._values import as_count
+from .._stability import community_label
+from ._evidence import Evidence, names_of
+from ._judge import Alike, by_scheme, judge, repulsion
+from ._lotka_volterra import coefficients, is_conservative
+from ._rates import as_frame
+from ._scheme import components, invasion_edges
+from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
+from ._states import Reason, Survey, bits
+from ._survey import DEFAULT_STARTS, all_faces, survey, thorough
+from ._weights import best_weights, least_growth
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Permanence:
+    """Whether all species coexist from every positive start, with the evidence."""
+
+    verdict: Verdict
+    evidence: str
+    """What decided, in plain words."""
+    proof: bool
+    """Whether the verdict is proved, as it is for a Lotka-Volterra model, and not numerical."""
+    margin: float
+    """How fast the boundary repels where it does so least, in 1/time; see `persistence_map`."""
+    species: tuple[str, ...]
+    communities: tuple[frozenset[str], ...]
+    """The sets of species with an equilibrium or an attractor of their own, from the empty one."""
+    end_states: tuple[frozenset[str], ...]
+    """The communities with an attractor that no absent species can invade."""
+    acyclic: bool
+    """Whether no sequence of invasions in `graph` returns to where it began."""
+    weights: dict[str, float] | None
+    """Positive p for which Π x_i^p_i is an average Lyapunov function, if there are any."""
+    cycle: tuple[frozenset[str], ...]
+    """The communities of an attracting heteroclinic cycle in order, if one decided the verdict."""
+    bounded: bool | None
+    """Whether orbits are bounded. Here and below, None means that nothing settles it."""
+    weak: bool | None
+    """Whether each species keeps returning from rarity on every orbit: limsup x > 0."""
+    strong: bool | None
+    """Whether each orbit has a floor of its own: liminf x > 0."""
+    _survey: Survey = field(repr=False)
+    _variables: tuple[str, ...] = field(repr=False)
+    _edges: tuple[np.ndarray, np.ndarray] = field(repr=False)
+
+    @property
+    def uniform(self) -> bool | None:
+        """Whether all orbits share a floor and a ceiling, which is permanence."""
+        return None if self.verdict == Verdict.UNDECIDED else self.verdict == Verdict.PERMANENT
+
+    @functools.cached_property
+    def graph(self) -> "nx.DiGraph":
+        """The invasion graph, whose nodes are `communities`.
+
+        S → T when every species in T∖S invades S and no species in S∖T invades T. Where a
+        community has several states its attractors count, and one suffices.
+        """
+        import networkx as nx
+
+        graph, nodes = nx.DiGraph(), self.communities
+        graph.add_nodes_from(nodes)
+        sources, targets = (map(nodes.__getitem__, ends.tolist()) for ends in self._edges)
+        graph.add_edges_from(zip(sources, targets, strict=True))
+        return graph
+
+    @functools.cached_property
+    def invasion_rates(self) -> "pd.DataFrame":
+        """The rates behind the verdict, as `jaxeco.invasion_rates` gives them, for all faces."""
+        return as_frame(self._survey.states, self._variables, self._survey.species)
+
+    def label(self, community: frozenset[str]) -> str:
+        """A community as text such as "x1+y", in the order of the model's species."""
+        return community_label(name for name in self.species if name in community)
+
+    def __repr__(self) -> str:
+        shape = "acyclic" if self.acyclic else "with cycles"
+        ends = " | ".join(map(self.label, self.end_states[:6])) or "none found"
+        lines = [
+            f"{len(self.communities)} communities, invasion graph {shape}",
+            f"end states: {ends}{' | ...' * (len(self.end_states) > 6)}",
+            *textwrap.wrap(self.evidence, 90),
+        ]
+        return "\n  ".join([f"Permanence: {self.verdict.name}", *lines])
+
+
+@double_precision
+def permanence(model: Model, *, starts: int = DEFAULT_STARTS) -> Permanence:
+    """Whether all species coexist: every positive orbit ends between one floor and one ceiling.
+
+    The long-run states of each community are found, with each absent species' invasion rate. The
+    model is not permanent if one of them cannot be invaded, if a heteroclinic cycle among them
+    attracts, or if it is unbounded. It is permanent if it is bounded, each can be invaded, and the
+    invasion graph is acyclic (Hofbauer and Schreiber 2022) or its cycles have average Lyapunov
+    functions (Garay and Hofbauer 2003). Otherwise the verdict is UNDECIDED.
+
+    For a Lotka-Volterra model, however it is written, the verdict is a proof. For any other it
+    is numerical evidence, since a search can miss a state.
+
+    Args:
+        model: Up to 14 species if it is Lotka-Volterra, and up to 8 otherwise. It may be forced or
+            periodically pulsed. A population that has several stages is refused.
+        starts: The runs on each face. More miss less.
+
+    Example:
+        >>> permanence(jaxeco.models.chemostat_web(delta=0.12)).end_states
+        (frozenset({'x1', 'y'}),)
+    """
+    effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
+    exact, chunk = is_exact(ensemble), chunk_of(ensemble)
+    check_size(model, exact)
+    check_scope(ensemble)
+    return conclude(chunk, survey(chunk, all_faces(chunk), exact, effort))
+
+
+def conclude(chunk: Chunk, found: Survey) -> Permanence:
+    """All that follows from the survey of one member."""
+    model = chunk.ensemble.model
+    assert model is not None
+    judgement, alike = judge(found), next(by_scheme(found))
+    verdict, reason, lap = Verdict(judgement.verdict[0]), judgement.reason[0], judgement.laps[0]
+
+    def named(communities: object) -> tuple[frozenset[str], ...]:
+        return tuple(frozenset(names_of(c, model.species)) for c in np.array(communities).tolist())
+
+    communities, edges = _graph(found, alike, verdict == Verdict.PERMANENT)
+    cycle = named(alike.scheme.residents[list(lap.rows if lap else ())])
+    unbounded = found.obstacle[0] == Reason.UNBOUNDED
+    weak, strong = _lesser_kinds(found, alike, Reason(reason), len(frozenset().union(*cycle)))
+    if found.exact and reason == Reason.NO_ATTRACTOR:
+        r, A = (values[0] for values in coefficients(chunk))
+        weak, strong = (True, True) if is_conservative(r, A) else (weak, strong)
+    weights = _weights(alike) if verdict == Verdict.PERMANENT else None
+    return Permanence(
+        verdict=verdict,
+        evidence=str(Evidence(found, alike, judgement, model.species)),
+        proof=found.exact and verdict != Verdict.UNDECIDED,
+        margin=float(judgement.margin[0]),
+        species=model.species,
+        communities=named(communities),
+        end_states=named(judgement.end_states[0]),
+        acyclic=components(len(communities), *edges)[0] == len(communities),
+        weights=weights and dict(zip(model.species, weights, strict=True)),  # type: ignore[arg-type]
+        cycle=cycle,
+        bounded=False if unbounded else _is_bounded(found, alike) or None,
+        weak=weak,
+        strong=strong,
+        _survey=found,
+        _variables=model.variables,
+        _edges=edges,
+    )
+
+
+def _is_bounded(found: Survey, alike: Alike) -> bool:
+    complete = found.exact or alike.scheme.unaccounted(alike.everyone, found.indexed[0]) is None
+    return bool(found.doubt[0] == 0 and complete)
+
+
+def _graph(
+    found: Survey, alike: Alike, permanent: bool
+) -> tuple[list[int], tuple[np.ndarray, np.ndarray]]:
+    """The communities, and the edges between their positions."""
+    scheme, everyone = alike.scheme, alike.everyone
+    invades = alike.rates[0] > found.states["error"][:, found.species]
+    attracting = (scheme.stable & scheme.settled) == 1
+    others = (scheme.settled == 1) & ~np.isin(scheme.residents, scheme.residents[attracting])
+    shown = attracting | others
+    residents, grow, fall = scheme.residents[shown], bits(invades)[shown], bits(~invades)[shown]
+    if permanent and everyone not in residents:
+        residents, grow, fall = (np.append(sets, everyone) for sets in (residents, grow, fall))
+    communities = list(dict.fromkeys(residents.tolist()))
+    position = np.zeros(everyone + 1, np.int64)
+    position[communities] = np.arange(len(communities))
+    sources, targets = (
+        position[residents[ends]] for ends in invasion_edges(residents, grow | residents, fall)
+    )
+    return communities, (sources[sources != targets], targets[sources != targets])
+
+
+def _weights(alike: Alike) -> list[float] | None:
+    """Weights that serve the whole boundary at once, all positive."""
+    lowest = (alike.rates - alike.spread)[:, alike.scheme.boundary(alike.everyone)]
+    weights = best_weights(lowest, np.ones(lowest.shape[2], bool))
+    growth = least_growth(lowest, weights)[0]
+    if not growth > 0:
+        return None
+    weights = np.maximum(weights[0], 0.1 * growth / np.abs(lowest).sum(axis=2).max())
+    return (weights / weights.sum()).tolist() if weights.all() else None
+
+
+def _lesser_kinds(
+    found: Survey, alike: Alike, reason: Reason, in_cycle: int
+) -> tuple[bool | None, bool | None]:
+    """Whether the model persists weakly, and strongly."""
+    scheme, size = alike.scheme, alike.rates.shape[2]
+    if reason in (Reason.ACYCLIC, Reason.WEIGHTS):
+        return True, True
+    if reason == Reason.UNINVADABLE or 0 < in_cycle < size:
+        return False, False
+    # A species is lost for good only on an orbit that ends among the states without it.
+    lacking = (scheme.inside(alike.everyone & ~(1 << species)) for species in range(size))
+    returns = _is_bounded(found, alike) and all(
+        repulsion(alike, rows, alike.everyone).holds[0] for rows in lacking
+    )
+    return returns or None, False if in_cycle else None

@@ -1,0 +1,107 @@
+"""`removals`: the community that remains when each species in turn is taken out."""
+
+import warnings
+from itertools import compress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._codes import Status
+from .._config import double_precision
+from .._errors import InputError, JaxecoWarning
+from .._model import Model, as_start
+from .._stability._search import Table, take
+from ._forcing import usual_start
+from ._scope import check_scope, chunk_of, ensemble_of
+from ._states import Kind
+from ._survey import Explorer, all_faces, thorough
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def positive_start(model: Model, x0: Any) -> np.ndarray:
+    """`x0` with every species present. None is the model's default, or densities near 1."""
+    x = usual_start(model) if x0 is None else as_start(model, x0)
+    if absent := list(compress(model.variables, model.is_species & (x == 0))):
+        raise InputError(
+            f"x0 leaves out {', '.join(absent)}. Give every species a positive density."
+        )
+    return x
+
+
+def wanders(ends: Table) -> np.ndarray:
+    """For each run, whether it lost a species that could return, as on a heteroclinic cycle."""
+    return (ends["origin"] & ~ends["residents"] & (ends["rates"] > ends["error"])).any(axis=1)
+
+
+@double_precision
+def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
+    """Take out each species in turn, and follow the rest to their long-run state.
+
+    The whole community first runs from `x0` to its attractor, and each species is removed there.
+    If it does not keep all its species, they are removed at `x0` itself, with a warning. Where the
+    rest have several attractors, the one reached depends on that point; `permanence` lists the
+    others.
+
+    Args:
+        model: Any model that `invasion_rates` takes.
+        x0: A start with every species present. None is the model's default.
+
+    Returns:
+        A row for each removed species. ``remains`` and ``lost`` are frozensets of the others.
+        ``outcome`` is "equilibrium", "cycle" or "irregular", or else "heteroclinic",
+        "unbounded", "unsettled" or "failed", for which the sets are None. ``return_rate`` is the
+        removed species' invasion rate into what remains, and columns such as ``x.hare`` hold mean
+        densities.
+
+    Example:
+        >>> removals(jaxeco.models.schreiber()).loc["y1", "remains"]
+        frozenset({'x1'})
+    """
+    import pandas as pd
+
+    ensemble = ensemble_of(model)
+    x, species, chunk = positive_start(model, x0), model.is_species, chunk_of(ensemble)
+    check_scope(ensemble)
+    explorer = Explorer(chunk, all_faces(chunk, [[], model.species]), thorough())
+
+    def follow(starts: np.ndarray) -> Table:
+        runs = explorer.runs(np.zeros(len(starts), np.int64), starts)
+        return explorer.follower.follow(runs)
+
+    intact = follow(x[None])
+    if intact["status"][0] == Status.OK and (intact["residents"][0] == species).all():
+        x = intact["x"][0]
+    else:
+        warnings.warn(
+            f"From x0, model {model.name!r} does not keep all its species even if none is removed. "
+            "Each is removed at x0 itself, and a loss need not be due to the removal.",
+            JaxecoWarning,
+            stacklevel=3,
+        )
+    removed = np.flatnonzero(species)
+    ends = follow(x * ~np.eye(len(x), dtype=bool)[removed])
+    ends = take(ends, np.argsort((species & ~ends["origin"]).argmax(axis=1)))
+    outcome = np.select(
+        [ends["status"] == Status.UNBOUNDED, ends["status"] != Status.OK, wanders(ends)],
+        ["unbounded", "failed", "heteroclinic"],
+        [Kind(kind).name.lower() for kind in ends["kind"]],
+    )
+    known = np.isin(outcome, ["equilibrium", "cycle", "irregular"])
+    mean = explorer.with_means(ends)["mean"]
+
+    def sets(masks: np.ndarray) -> list[frozenset[str] | None]:
+        named = (frozenset(compress(model.variables, mask & species)) for mask in masks)
+        return [names if sure else None for names, sure in zip(named, known, strict=True)]
+
+    columns = {
+        "remains": sets(ends["residents"]),
+        "lost": sets(ends["origin"] & ~ends["residents"]),
+        "outcome": outcome,
+        "return_rate": np.where(known, ends["rates"][np.arange(len(removed)), removed], np.nan),
+    }
+    means = {
+        f"x.{name}": np.where(known, mean[:, i], np.nan) for i, name in enumerate(model.variables)
+    }
+    return pd.DataFrame(columns | means, index=pd.Index(model.species, name="removed"))

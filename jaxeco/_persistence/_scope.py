@@ -1,0 +1,140 @@
+"""Which models these analyses take, checked before anything long is compiled."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._config import is_traced
+from .._ensemble import Chunk, Ensemble, Member, spread
+from .._errors import InputError
+from .._integrate import cancels
+from .._model import Design, Every, Model, check_model, resolve
+from .._model._checks import leaks, refuse_leaks
+from .._stability import is_lotka_volterra
+from .._stability._shooting import is_forced
+from ._forcing import rates_at, rhythm, usual_start
+
+MOST_SPECIES = 8
+MOST_LOTKA_VOLTERRA_SPECIES = 14
+
+
+def ensemble_of(model: Any, over: Any = None) -> Ensemble:
+    """`model` over a design, or alone."""
+    if is_traced(check_model(model)):
+        raise InputError(
+            "Persistence cannot be judged under jit, vmap or grad. For many parameter values, "
+            "use jaxeco.persistence_map."
+        )
+    if not model.species:
+        raise InputError(
+            f"Model {model.name!r} has no species, since all of {', '.join(model.variables)} are "
+            "listed under inflow. If they are stages of one population, its invasion rate is an "
+            "eigenvalue and no average, which this analysis does not compute; see "
+            "jaxeco.equilibria."
+        )
+    return Ensemble(Design(()), model) if over is None else Ensemble.of(model, None, over)
+
+
+def chunk_of(ensemble: Ensemble, index: Any = (0,)) -> Chunk:
+    """Some members, computed on the first device."""
+    return Chunk(ensemble, np.asarray(index, np.int64), jax.local_devices()[0])
+
+
+def is_exact(ensemble: Ensemble) -> bool:
+    """Whether every member is a Lotka-Volterra model."""
+    assert ensemble.model is not None
+    return is_lotka_volterra(ensemble.model, ensemble.targets)
+
+
+def fits(model: Model, exact: bool) -> bool:
+    """Whether all faces of `model` can be examined."""
+    return len(model.species) <= (MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
+
+
+def check_size(model: Model, exact: bool) -> None:
+    """Refuse a model with too many faces."""
+    if not fits(model, exact):
+        count = len(model.species)
+        raise InputError(
+            f"Model {model.name!r} has {count} species, and so 2**{count} communities to examine. "
+            f"The limit is {MOST_LOTKA_VOLTERRA_SPECIES} species for a Lotka-Volterra model and "
+            f"{MOST_SPECIES} for any other. jaxeco.invasion_rates and jaxeco.removals take any "
+            "number."
+        )
+
+
+def check_scope(ensemble: Ensemble) -> None:
+    """Refuse a model in which absence, or the long run, has no clear meaning."""
+    model: Any = ensemble.model
+    sample = chunk_of(ensemble, spread(ensemble.design, most=64))
+    _check_pulses(ensemble)
+    if not cancels(model):
+        try:
+            refuse_leaks(model, sample.map(_leaks, block=1)["leaks"].any(axis=0))
+        except InputError as error:
+            raise InputError(
+                f"{error} A stage of a population is not an invader by itself, and this analysis "
+                "does not take populations with several."
+            ) from None
+    if model.inflow:
+        _check_stages(sample)
+    if is_forced(model) and np.isnan(rhythm(sample[[0, -1]]).horizon).all():
+        raise InputError(
+            f"Persistence is about the long run, but the way in which model {model.name!r} "
+            "depends on time does not recur: it ends, fades or drifts. Make it repeat, as in "
+            "forcing(t % period), or follow a finite run with jaxeco.sweep."
+        )
+
+
+def _leaks(member: Member) -> dict[str, Any]:
+    start = usual_start(member.model)
+    return {"leaks": leaks(member.model, start, np.float64(0), np.float64(1000))}
+
+
+def _added(ensemble: Ensemble) -> list[str]:
+    """The variables to which a pulse adds, or from which it subtracts, in some member."""
+    model: Any = ensemble.model
+
+    def is_zero(amount: Any) -> bool:
+        if not isinstance(amount, str):
+            return amount == 0
+        target = resolve(model, amount, starts=False)
+        return target.get(model) == 0 and not any(map(target.overlaps, ensemble.targets))
+
+    amounts = [pair for pulse in model.pulses for pair in pulse.add if not is_zero(pair[1])]
+    return [name for name in model.variables if any(to in (name, None) for to, _ in amounts)]
+
+
+def _check_pulses(ensemble: Ensemble) -> None:
+    model: Any = ensemble.model
+    if any(not isinstance(times, Every) for pulse in model.pulses for times in pulse.times):
+        raise InputError(
+            f"Persistence is about the long run, but model {model.name!r} has a pulse at listed "
+            "times, which end. Give Pulse(every=...), or leave that pulse out."
+        )
+    if names := [name for name in _added(ensemble) if name in model.species]:
+        raise InputError(
+            f"A pulse of model {model.name!r} adds to or takes from {', '.join(names)}, which so "
+            "cannot stay absent. List what is restocked under inflow, and write a harvest as "
+            "multiply=...."
+        )
+
+
+def _check_stages(sample: Chunk) -> None:
+    """Refuse inflow variables that only supply one another, as juveniles and adults do."""
+    model: Any = sample.ensemble.model
+    closed = ~model.is_species & ~np.isin(model.variables, _added(sample.ensemble))
+    times = np.geomspace(1e-6, 1e9, 64)
+    for _ in model.inflow:
+        for unit in (1, 1e-9, 1e9):
+            rates = rates_at(sample, times, unit * usual_start(model) * ~closed)
+            closed &= ~(rates > 0).any(axis=(0, 1))
+    if closed.any():
+        names = ", ".join(np.array(model.variables)[closed])
+        raise InputError(
+            f"In model {model.name!r}, nothing else supplies {names}, so they can all be absent, "
+            "as the stages of one population can. Such an invader has no per-capita rate to "
+            "average, and this analysis does not take it. Describe it by one variable, or see "
+            "the eigenvalues of jaxeco.equilibria."
+        )

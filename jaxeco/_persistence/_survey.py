@@ -1,0 +1,226 @@
+"""Surveying the faces of any model, by Newton's method and by running it from several starts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._codes import Status
+from .._ensemble import Chunk, Member
+from .._stability._search import Table, faces_of, search, stacked, take
+from .._stability._shooting import is_forced
+from ._attractors import Effort, Follower, new_runs
+from ._forcing import rhythm, usual_start
+from ._lotka_volterra import survey_exactly
+from ._roots import equilibrium_states
+from ._runs import run
+from ._scope import MOST_LOTKA_VOLTERRA_SPECIES
+from ._states import (
+    Kind,
+    Reason,
+    Survey,
+    bits,
+    community_key,
+    first_copies,
+    logarithms,
+    new_states,
+    ordered,
+)
+
+DEFAULT_STARTS = 8
+_FIRST_SPAN = 100  # in units of the time scale at a typical equilibrium
+_FIRST_PERIODS = 16
+# Decades from a variable's largest known density: where starts are centred, and how they scatter.
+_CENTRES, _SCATTER = np.array([[-0.5, 0.7, -2.5, -1.5], [0.4, 0.3, 0.5, 2.0]])
+_TURNED_BACK = 3
+
+
+def thorough(starts: int = DEFAULT_STARTS) -> Effort:
+    """The effort for one community."""
+    return Effort(starts, 4 * starts, tolerance=1e-6, steps=50_000, thorough=True, interior=True)
+
+
+def quick(starts: int) -> Effort:
+    """The effort that decides most members of a map."""
+    return Effort(starts, 2 * starts, tolerance=1e-2, steps=10_000, thorough=False, interior=False)
+
+
+def all_faces(chunk: Chunk, residents: Any = None) -> np.ndarray:
+    """The masks on which to seek equilibria: all, or those of the communities `residents`."""
+    return faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES)
+
+
+class Explorer:
+    """The scales of density and time of a chunk's members, and runs that start from them."""
+
+    def __init__(self, chunk: Chunk, faces: np.ndarray, effort: Effort) -> None:
+        model: Any = chunk.ensemble.model
+        self._chunk, self._effort, self._model = chunk, effort, model
+        self._masks = np.unique(faces | ~model.is_species, axis=0)
+        self._scale = np.tile(usual_start(model), (len(chunk), 1))
+        self.forced = is_forced(model)
+        if self.forced:
+            self.periods, horizon = rhythm(chunk)
+            self._span = _FIRST_PERIODS * horizon
+            roots = new_states([], self._scale[:0], speed=np.zeros(0))
+            pilots = self.runs(*self._spread_starts(1))
+            self._rescale(pilots["member"], run(chunk, pilots, pilots["span"], 0.5)["x_max"])
+        else:
+            found = search(chunk, faces, effort.newton_starts)
+            roots = equilibrium_states(found, faces, model.is_species)
+            self.periods = np.full(len(chunk), np.nan)
+            self._rescale(roots["member"], roots["x"])
+            usable = take(roots, (roots["speed"] > 1e-40) & (roots["speed"] < 1e40))
+            total = np.bincount(usable["member"], np.log(usable["speed"]), len(chunk))
+            count = np.bincount(usable["member"], minlength=len(chunk))
+            self._span = _FIRST_SPAN * np.exp(-total / np.maximum(count, 1))
+        self.follower = Follower(chunk, roots, self.periods if self.forced else None, effort)
+
+    def _rescale(self, member: np.ndarray, x: np.ndarray) -> None:
+        """Take each variable's scale from its largest value, or else from the others'."""
+        largest = np.zeros(self._scale.shape)
+        np.maximum.at(largest, member, np.nan_to_num(x))
+        known = largest > (1e-6 * self._scale * self.forced) * (largest / self._scale).max(
+            axis=1, keepdims=True
+        )
+        change = logarithms(largest / self._scale * known).sum(axis=1) / np.maximum(
+            known.sum(axis=1), 1
+        )
+        self._scale = np.where(known, largest, self._scale * np.exp(change)[:, None])
+
+    def runs(self, member: np.ndarray, x: np.ndarray) -> Table:
+        """Runs of these members from `x`."""
+        brief = (x > 0).all(axis=1, keepdims=True) & (not self._effort.interior)
+        ceiling = _TURNED_BACK * self._scale[member] * brief
+        return new_runs(member, x, self._span[member], self.periods[member], ceiling)
+
+    def _spread_starts(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Starts on each face, from rare to crowded. Members vary fastest, to keep step."""
+        shape = (len(self._masks), count, self._scale.shape[1])
+        scatter = np.random.default_rng(seed).uniform(-1, 1, shape)
+        decades = (
+            np.resize(_CENTRES, count)[:, None] + np.resize(_SCATTER, count)[:, None] * scatter
+        )
+        relative = (10**decades * self._masks[:, None]).reshape(-1, shape[2])
+        x = (relative[:, None] * self._scale).reshape(-1, shape[2])
+        return np.tile(np.arange(len(self._scale)), len(relative)), x
+
+    def explore(self, x0: np.ndarray | None = None) -> Table:
+        """Where runs on every face end. `x0` gives one more start on each."""
+        follower = self.follower
+        starts = [self._spread_starts(self._effort.starts)]
+        if self._effort.thorough:
+            # An attractor may hug an unstable equilibrium, out of reach of starts from afar.
+            unstable = take(follower.roots, follower.roots["repels"])
+            nudge = 1 + 0.05 * np.cos(1 + 2.0 * np.arange(self._scale.shape[1]) ** 2)
+            starts.append((unstable["member"], unstable["x"] * nudge))
+            given = (usual_start(self._model) if x0 is None else x0) * self._masks
+            members = np.arange(len(self._scale))
+            starts.append((np.tile(members, len(given)), np.repeat(given, len(members), axis=0)))
+        ends = follower.follow(self.runs(*map(np.concatenate, zip(*starts, strict=True))))
+        moving = take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK))
+        follower.look_near(moving["member"], moving["mean"])
+        if self.forced:
+            self._rescale(follower.roots["member"], follower.roots["x"])
+            follower.look_near(*self._spread_starts(self._effort.starts, seed=1))
+        return ends
+
+    def with_means(self, states: Table) -> Table:
+        """`states` with the mean densities of harmonic orbits, which shooting does not give."""
+        harmonic = (states["index"] != 0) & self.forced
+        if not harmonic.any():
+            return states
+        orbits, mean = take(states, harmonic), states["mean"].copy()
+        runs = self.runs(orbits["member"], orbits["x"])
+        mean[harmonic] = run(self._chunk, runs, orbits["period"])["x_mean"]
+        return states | {"mean": mean}
+
+    def states(self, ends: Table) -> Table:
+        """The roots, and each other attractor among `ends` once."""
+        others = _pooled(take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK)))
+        roots, names = self.with_means(self.follower.roots), new_states([], ends["x"][:0])
+        states = stacked([{name: part[name] for name in names} for part in (roots, others)])
+        if len(states["x"]):
+            extra = {"x": states["mean"]}
+            blur = self._chunk[states["member"]].map(_blur, per_member=extra)["blur"]
+            states["error"], states["spread"] = states["error"] + blur, states["spread"] + blur
+        return ordered(states)
+
+
+def _blur(member: Member) -> dict[str, Any]:
+    """How far invasion rates depend on the ratios among absent species, as in x/(x + y)."""
+    model, x = member.model, member.extra["x"]
+    absent = model.is_species & (x == 0)
+    commoner = x + 1e-60 * jnp.diag(absent)
+    change = jax.vmap(model.rates, (None, 0))(0.0, commoner) - model.rates(0.0, x + 0 * commoner[0])
+    return {"blur": jnp.where(absent, jnp.abs(change).max(axis=0), 0)}
+
+
+def _pooled(ends: Table) -> Table:
+    """One row for each attractor. Independent runs on an irregular one share their samples."""
+    cycle = (ends["kind"] == Kind.CYCLE)[:, None]
+    levels = logarithms(ends["mean"])
+    values = np.column_stack([ends["kind"], ends["rates"], levels])
+    closeness = np.where(cycle, 2e-3, 0.2) + 0 * levels
+    tolerance = np.column_stack([0 * ends["kind"], ends["error"], closeness])
+    first = first_copies(community_key(ends, ends["residents"]), values, tolerance)
+    kept, group, count = np.unique(first, return_inverse=True, return_counts=True)
+    pooled = take(ends, kept)
+    irregular = (pooled["kind"] == Kind.IRREGULAR)[:, None]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        total = np.zeros(pooled["x"].shape)
+        np.add.at(total, group, values)
+        return total / count[:, None]
+
+    for name in ("rates", "mean"):
+        pooled[name] = np.where(irregular, mean(ends[name]), pooled[name])
+    # Runs under the same forcing may fall into step, and then agree more than their errors say.
+    scatter = np.sqrt(mean((ends["rates"] - pooled["rates"][group]) ** 2))
+    error = np.sqrt(mean(ends["error"] ** 2))
+    independent = irregular & (scatter > 0.1 * error)
+    pooled["error"] = np.where(
+        independent, np.maximum(error, 4 * scatter) / count[:, None] ** 0.5, pooled["error"]
+    )
+    reach = np.abs(ends["rates"] - pooled["rates"][group]) + ends["spread"]
+    np.maximum.at(pooled["spread"], group, np.where(cycle, 0, reach))
+    pooled["spread"] = np.maximum(pooled["spread"], pooled["error"])
+    return pooled
+
+
+def summarised(explorer: Explorer, ends: Table, species: np.ndarray) -> Survey:
+    """The survey that these ends of runs on every face amount to."""
+    states, count = explorer.states(ends), len(explorer.periods)
+
+    def any_of(table: Table, which: np.ndarray) -> np.ndarray:
+        return np.bincount(table["member"][which], minlength=count) > 0
+
+    whole = ends["origin"][:, species].all(axis=1)
+    unbounded, ended = ends["status"] == Status.UNBOUNDED, ends["status"] == Status.OK
+    partial = ~states["residents"][:, species].all(axis=1)
+    doubts = {
+        Reason.MAY_BE_UNBOUNDED: any_of(ends, unbounded),
+        Reason.FAILED: any_of(ends, ~ended),
+        Reason.INCOMPLETE: any_of(states, states["singular"] & partial) | ~any_of(states, partial),
+    }
+    returning = ends["origin"] & species & ~ends["residents"] & (ends["rates"] > ends["error"])
+    wandering = np.column_stack([ends["member"], bits(ends["origin"][:, species])])
+    return Survey(
+        states,
+        species,
+        exact=False,
+        indexed=~np.isnan(explorer.periods) | (not explorer.forced),
+        obstacle=any_of(ends, unbounded & whole) * int(Reason.UNBOUNDED),
+        doubt=np.select(list(doubts.values()), list(map(int, doubts)), 0),
+        wandering=wandering[returning.any(axis=1)],
+    )
+
+
+def survey(chunk: Chunk, faces: np.ndarray, exact: bool, effort: Effort) -> Survey:
+    """The states of each member of a chunk, on all of `faces`."""
+    if exact:
+        return survey_exactly(chunk, faces)
+    model: Any = chunk.ensemble.model
+    explorer = Explorer(chunk, faces, effort)
+    return summarised(explorer, explorer.explore(), model.is_species)
