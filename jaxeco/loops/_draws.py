@@ -186,7 +186,7 @@ class Sampler:
         sometimes_singular = self.shared_matching is None and not self.always_singular
         # The runner sizes a GPU's blocks by their outputs, so there the matrices must be one.
         keep = matrices or sometimes_singular or not on_cpu
-        member_bytes = self.plan.batch * (8 * self.plan.signs.size if keep else 1)
+        member_bytes = 8 * self.plan.batch * (self.plan.signs.size if keep else 1)
         step = max(1, (_CPU_BYTES if on_cpu else _GPU_BYTES) // member_bytes)
         parts = []
         for start in range(0, len(chunk), step):

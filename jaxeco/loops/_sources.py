@@ -45,7 +45,7 @@ def as_digraph(signs: Any, names: Sequence[str] | None) -> Digraph:
         return _from_matrix([list("".join(row.split())) for row in rows], names)
     if isinstance(signs, str | os.PathLike):
         raise InputError(
-            f"Web: {str(signs)!r:.80} is neither signs such as '--/+0' nor links such as 'A *-> B'. "
+            f"Web: {str(signs)!r:.80} is neither signs, as '--/+0', nor links, as 'A *-> B'. "
             "For a file, use jaxeco.loops.read(path)."
         )
     return _from_matrix(signs, names)

@@ -10,7 +10,7 @@ _ARROWS = {"triangle": 1, "arrow": 1, "circle": -1}
 
 
 def read_json(text: str, name: str) -> Digraph:
-    """Nodes have an ``id``. Edges have ``from``, ``to``, ``arrows`` and, if uncertain, ``dashes``."""
+    """Nodes have an ``id``. Edges have ``from``, ``to``, ``arrows`` and perhaps ``dashes``."""
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):

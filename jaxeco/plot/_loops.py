@@ -1,0 +1,195 @@
+"""Signed digraphs and tables of predictions."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Circle, Polygon
+
+from .._errors import InputError
+from ..loops import Responses, Web
+from ._style import COLOURS, DARK, axes, text
+
+_POSITIVE, _NEGATIVE = COLOURS[0], COLOURS[5]
+_MOST_NODES = 60
+_POINTS = 401
+_LONGEST_INNER_NAME = 3
+# Each entry's colour, and how much of it is mixed into white.
+_CELLS = {
+    "+": (_POSITIVE, 1.0),
+    "(+)": (_POSITIVE, 0.35),
+    "-": (_NEGATIVE, 1.0),
+    "(-)": (_NEGATIVE, 0.35),
+    "?": (DARK, 0.15),
+    "0": (DARK, 0.0),
+}
+
+
+def web(
+    web: Web, *, positions: Mapping[str, tuple[float, float]] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The signed digraph of a web of up to 60 nodes.
+
+    A positive link ends in an arrow, a negative one in a circle, and one of unknown sign in a
+    diamond. An uncertain link is dashed.
+
+    Args:
+        positions: (x, y) by node. The default is a ring on which linked nodes are near.
+    """
+    if not isinstance(web, Web):
+        raise InputError(f"plot.web draws a jaxeco.loops.Web, not {web!r:.60}.")
+    _check_size(len(web))
+    graph = web.to_networkx()
+    places = _ring(graph) if positions is None else _given(web, positions)
+    ax = axes(ax, (float(np.clip(3 + 0.3 * len(web), 4, 12)),) * 2)
+    centre = sum(places.values()) / len(places)
+    nearest = min((abs(a - b) for a, b in combinations(places.values(), 2)), default=1.0)
+    extent = max(abs(place - centre) for place in places.values()) or 1.0
+    radius = min(0.2 * nearest, 0.17 * extent)
+    outward = {name: np.exp(1j * np.angle(place - centre)) for name, place in places.items()}
+    for source, target, link in graph.edges(data=True):
+        reverse = graph.get_edge_data(target, source)
+        dashed = "probability" in link
+        if source == target:
+            turn = np.exp(1j * np.linspace(-np.pi, np.pi, 200))
+            curve = places[source] + outward[source] * radius * (1.3 + 0.8 * turn)
+        else:
+            # Two links share a line, as in the literature, unless only one of them is in doubt.
+            shared = reverse is not None and (
+                link.get("paired") or not (dashed or len(reverse) > 1)
+            )
+            first, second = sorted((source, target)) if shared else (source, target)
+            curve = _route(places, first, second, radius, apart=reverse is not None and not shared)
+            if shared:
+                curve = curve[_POINTS // 2 :] if second == target else curve[_POINTS // 2 :: -1]
+        clear = np.minimum(abs(curve - places[source]), abs(curve - places[target])) >= radius
+        _draw_link(ax, curve[clear], link["sign"], dashed, max(0.42 * radius, 0.025 * extent))
+    inside = max(map(len, web.names)) <= _LONGEST_INNER_NAME
+    for name, place in places.items():
+        ax.add_patch(Circle(_xy(place), radius, facecolor="0.94", edgecolor=DARK, zorder=3))
+        away = 0 if inside else outward[name]
+        ax.text(
+            *_xy(place + away * radius * (2.4 if graph.has_edge(name, name) else 1.3)),
+            text(name),
+            ha="left" if away.real > 0.05 else "right" if away.real < -0.05 else "center",
+            va="bottom" if away.imag > 0.7 else "top" if away.imag < -0.7 else "center",
+            fontsize=10 if len(web) < 12 else 9,
+            zorder=5,
+        )
+    ax.set_aspect("equal")
+    ax.margins(0.03 if inside else 0.025 * min(10, max(map(len, web.names))), 0.05)
+    ax.autoscale_view()
+    ax.set_axis_off()
+    return ax
+
+
+def _check_size(size: int) -> None:
+    if size > _MOST_NODES:
+        raise InputError(
+            f"A picture of {size} nodes would be unreadable; the limit is {_MOST_NODES}. Write the "
+            "web as DOT with jaxeco.loops.write, or draw a part of it."
+        )
+
+
+def _xy(point: complex) -> tuple[float, float]:
+    return point.real, point.imag
+
+
+def _ring(graph: nx.DiGraph) -> dict[str, complex]:
+    """Nodes evenly on a circle, swapped while that shortens the links."""
+    linked = nx.to_numpy_array(graph.to_undirected(), weight=None)
+    spots = 1j * np.exp(2j * np.pi * np.arange(len(graph)) / len(graph))
+
+    def length() -> float:
+        return float((linked * np.abs(spots - spots[:, None])).sum())
+
+    best, improved = length(), True
+    while improved:
+        improved = False
+        for i, j in combinations(range(len(graph)), 2):
+            spots[[i, j]] = spots[[j, i]]
+            if length() < best - 1e-9:
+                best, improved = length(), True
+            else:
+                spots[[i, j]] = spots[[j, i]]
+    return dict(zip(graph, spots, strict=True))
+
+
+def _given(web: Web, positions: Mapping[str, tuple[float, float]]) -> dict[str, complex]:
+    try:
+        places = {name: complex(*map(float, positions[name])) for name in web.names}
+    except (KeyError, TypeError, ValueError):
+        places = {}
+    if len(set(places.values())) < len(web) or not np.isfinite(list(places.values())).all():
+        raise InputError(f"positions needs a different (x, y) for each of {', '.join(web.names)}.")
+    return places
+
+
+def _route(
+    places: dict[str, complex], start: str, end: str, radius: float, apart: bool
+) -> np.ndarray:
+    """The straightest curve that clears other nodes. One that is `apart` bows to its left."""
+    along = np.linspace(0, 1, _POINTS)
+    bows = np.array([0.3, 0.5, 0.8] if apart else [0, 0.25, -0.25, 0.5, -0.5, 0.8, -0.8])[:, None]
+    curves = places[start] + (places[end] - places[start]) * along * (1 + 1j * bows * (1 - along))
+    others = np.array([place for name, place in places.items() if name not in (start, end)])
+    clearance = abs(curves[:, ::4, None] - others).min(axis=(1, 2), initial=2.2 * radius)
+    return curves[clearance.argmax()]
+
+
+def _draw_link(ax: Axes, curve: np.ndarray, sign: Any, dashed: bool, size: float) -> None:
+    tip = curve[-1]
+    shaft = curve[: np.flatnonzero(abs(curve - tip) >= 0.9 * size)[-1] + 1]
+    back = size * np.exp(1j * np.angle(shaft[-1] - tip))
+    ax.plot(
+        shaft.real,
+        shaft.imag,
+        color="0.35",
+        lw=1,
+        ls="--" if dashed else "-",
+        solid_capstyle="butt",
+    )
+    if sign == -1:
+        centre = _xy(tip + back / 2)
+        ax.add_patch(Circle(centre, size / 2, fc="white", ec=_NEGATIVE, lw=1.4, zorder=4))
+        return
+    corners = (0, 1.2 + 0.42j, 1.2 - 0.42j) if sign == 1 else (0, 0.65 + 0.45j, 1.3, 0.65 - 0.45j)
+    face, edge = (_POSITIVE, _POSITIVE) if sign == 1 else ("white", DARK)
+    ax.add_patch(Polygon([_xy(tip + back * c) for c in corners], fc=face, ec=edge, zorder=4))
+
+
+def predictions(table: Web | Responses | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """A table of predictions as a picture, with a row a response and a column an input.
+
+    Args:
+        table: A `Web`, the result of its `responses`, or a table from its `predictions`.
+    """
+    if isinstance(table, Web | Responses):
+        table = table.predictions() if isinstance(table, Web) else table.table()
+    if not isinstance(table, pd.DataFrame) or not table.isin(list(_CELLS)).to_numpy().all():
+        raise InputError(
+            "plot.predictions draws a Web, or a table of +, -, 0 and ? such as web.predictions()."
+        )
+    _check_size(max(table.shape))
+    ax = axes(ax, (float(np.clip(2.2 + 0.36 * max(table.shape), 3.6, 20)),) * 2)
+    colours = np.ones((*table.shape, 3))
+    for (row, column), entry in np.ndenumerate(table.to_numpy()):
+        colour, share = _CELLS[entry]
+        colours[row, column] += share * (np.array(to_rgb(colour)) - 1)
+        ink = "white" if share == 1 else DARK
+        ax.text(column, row, entry.replace("-", "−"), ha="center", va="center", color=ink)
+    ax.imshow(colours, interpolation="nearest")
+    upright = max(len(str(name)) for name in table.columns) > _LONGEST_INNER_NAME
+    ax.set_xticks(range(table.shape[1]), map(text, table.columns), rotation=90 * upright)
+    ax.set_yticks(range(table.shape[0]), map(text, table.index))
+    ax.set_xticks(np.arange(table.shape[1] - 1) + 0.5, minor=True)
+    ax.set_yticks(np.arange(table.shape[0] - 1) + 0.5, minor=True)
+    ax.grid(which="minor", color="white", lw=1.5)
+    ax.tick_params(which="both", length=0)
+    ax.set(xlabel="growth rate raised", ylabel="response")
+    return ax
