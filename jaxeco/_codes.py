@@ -1,6 +1,7 @@
 """The integer codes that results hold. Files store them, so a value never changes meaning."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,15 @@ class SolverKind(IntEnum):
     RUNGE_KUTTA = 2
     ROSENBROCK = 3
     CUSTOM = 4
+
+
+def count_codes(values: Any, kinds: int) -> np.ndarray:
+    """How often each code occurs in an array, which may be a stored one too large for memory."""
+    counts = np.zeros(kinds, dtype=np.int64)
+    rows = max(1, (1 << 20) * values.shape[0] // values.size)
+    for start in range(0, values.shape[0], rows):
+        counts += np.bincount(np.asarray(values[start : start + rows]).ravel(), minlength=kinds)
+    return counts
 
 
 def flag_attributes(codes: type[IntEnum]) -> dict[str, object]:

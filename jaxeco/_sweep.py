@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._codes import Regime, SolverKind, Status
+from ._codes import Regime, SolverKind, Status, count_codes
 from ._config import double_precision, is_traced
 from ._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
 from ._errors import InputError, JaxecoWarning, unknown_name
@@ -311,10 +311,7 @@ def _check_species(ensemble: Ensemble, t1: Any) -> None:
 
 
 def _warn_of_failures(status: "xr.DataArray") -> None:
-    counts = np.zeros(len(Status), dtype=np.int64)
-    rows = max(1, (1 << 24) * status.shape[0] // status.size)
-    for start in range(0, status.shape[0], rows):  # a stored result may not fit in memory
-        counts += np.bincount(status[start : start + rows].values.ravel(), minlength=counts.size)
+    counts = count_codes(status, len(Status))
     causes = [f"{counts[s]:,} {s.name} ({s.explanation})" for s in Status if s and counts[s]]
     if causes:
         warnings.warn(

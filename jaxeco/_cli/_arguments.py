@@ -77,7 +77,9 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
 
 def add_plot(parser: argparse.ArgumentParser) -> None:
     """--plot, checked by `check_plot` and written by `save_figure`."""
-    parser.add_argument("--plot", metavar="FILE", help="write a figure to a .png, .pdf or .svg file")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="write a figure to a .png, .pdf or .svg file"
+    )
 
 
 def check_plot(args: argparse.Namespace) -> None:
@@ -140,7 +142,9 @@ def _axis(text: str, what: str) -> np.ndarray:
     try:
         low, high, count = map(float, parts[:-1] if log else parts)
     except ValueError:
-        raise InputError(f"{what}: write LOW:HIGH:COUNT or LOW:HIGH:COUNT:log, not {text!r}.") from None
+        raise InputError(
+            f"{what}: write LOW:HIGH:COUNT or LOW:HIGH:COUNT:log, not {text!r}."
+        ) from None
     if not 1 <= count <= _LONGEST_AXIS or count % 1:
         raise InputError(f"{what}: COUNT must be a whole number from 1 to 1e8, not {count:g}.")
     if not np.isfinite([low, high]).all() or (log and min(low, high) <= 0):
@@ -150,7 +154,11 @@ def _axis(text: str, what: str) -> np.ndarray:
 
 def ensemble_options(args: argparse.Namespace) -> dict[str, Any]:
     """The `store`, `client` and `progress` keywords. `client` may be a scheduler's address."""
-    return {"store": args.store, "client": args.scheduler, "progress": False if args.quiet else None}
+    return {
+        "store": args.store,
+        "client": args.scheduler,
+        "progress": False if args.quiet else None,
+    }
 
 
 def load_model(args: argparse.Namespace) -> Model:

@@ -14,6 +14,7 @@ from .._codes import SolverKind, Status, flag_attributes
 from .._config import double_precision, is_traced
 from .._errors import InputError, JaxecoWarning, unknown_name
 from .._model import Model, as_start, check_model, check_species, provenance
+from .._model._checks import traced_function
 from .._model._values import as_finite
 from ._derivatives import differentiable
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
@@ -147,8 +148,7 @@ def solve(
     plain, closes_over_tracers = _with_closure_as_parameters(model)
     traced = closes_over_tracers or is_traced((model, start, times, settings))
     if not traced and not cancels(model):
-        with jax.ensure_compile_time_eval():
-            check_species(model, start, times[0], times[-1])
+        check_species(model, start, times[0], times[-1])
     start, times = jnp.asarray(start, dtype), jnp.asarray(times, dtype)
     path = (differentiable if traced else integrate)(plain, start, times, settings)
     if not is_traced(path.status) and (status := Status(int(path.status))) != Status.OK:
@@ -172,17 +172,15 @@ def solve(
 
 def _with_closure_as_parameters(model: Model) -> tuple[Model, bool]:
     """`model` with the traced values that its function closes over made into a parameter."""
-    arrays, static = eqx.partition(model, eqx.is_array)
-    closed = jax.make_jaxpr(lambda arrays, t, x: eqx.combine(arrays, static)._evaluate(t, x))(
-        arrays, np.float64(0), np.ones(len(model.variables))
-    )
+    closed = traced_function(model)
     if not is_traced(closed.consts):
         return model, False
 
     def function(t: Array, x: Array, *, closure: Any) -> Array:
         return jax.core.eval_jaxpr(closed.jaxpr, closure[0], *closure[1], t, x)[0]
 
-    params = model.params | {"closure": (list(closed.consts), jax.tree.leaves(arrays))}
+    arrays = jax.tree.leaves(eqx.filter(model, eqx.is_array))
+    params = model.params | {"closure": (list(closed.consts), arrays)}
     return dataclasses.replace(
         model, params=params, function=function, arguments=("closure",)
     ), True

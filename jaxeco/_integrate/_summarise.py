@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._codes import Regime, Status
 from .._model import Model
-from ._driver import Driver, Run, select
+from ._driver import Driver, Run, batched_like, select
 from ._observers import Summaries
 from ._regime import LEGS, Finding, Legs, classify, retuned
 from ._settings import Settings
@@ -85,6 +85,7 @@ def summarise_once(
     driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings)
     run = driver.start(x0, wanted)
     if set(keep) <= {"x_final"} and patience is None:
+        run = batched_like(run.h, run)
         if ts is None:
             run, results = driver.advance(run, t1), {}
         else:
@@ -134,7 +135,7 @@ class _Summariser:
                 driver, run
             )[0]
 
-        progress, x = lax.scan(leg, self._start(run), (ends, numbers, closes))
+        progress, x = lax.scan(leg, batched_like(run.h, self._start(run)), (ends, numbers, closes))
         results = self._report(progress)
         return results if ts is None else results | {"x": x[jnp.argsort(order)[: ts.size]]}
 

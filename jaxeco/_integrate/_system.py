@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model, depends_on_time, floor_for
+from .._model._checks import by_structure
 from ._expand import expand
 from ._expression import Graph, in_order
 
@@ -50,6 +51,7 @@ def block_size(model: Model) -> int:
     )
 
 
+@by_structure
 def cancels(model: Model) -> bool:
     """Whether each species' density is provably a factor of its dx/dt, so that none has inflow."""
     proven = []

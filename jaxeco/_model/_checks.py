@@ -1,6 +1,8 @@
 """Checks that a model keeps its contract, made before anything is integrated."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +14,37 @@ from .._errors import InputError
 from ._model import Model
 from ._values import as_densities
 
+_Fact = TypeVar("_Fact")
+
 _PROBES = 48
+
+
+def by_structure(function: Callable[[Model], _Fact]) -> Callable[[Model], _Fact]:
+    """Cache what `function` finds by tracing a model, which its parameters' values cannot change."""
+
+    @functools.lru_cache(maxsize=256)
+    def cached(structure: Any, leaves: tuple[Any, ...], x64: bool) -> _Fact:
+        stand_ins = [
+            np.ones(v.shape, v.dtype) if isinstance(v, jax.ShapeDtypeStruct) else v for v in leaves
+        ]
+        return function(structure.unflatten(stand_ins))
+
+    @functools.wraps(function)
+    def wrapper(model: Model) -> _Fact:
+        leaves, structure = jax.tree.flatten(model)
+        shapes = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
+        return cached(structure, tuple(shapes), jnp.result_type(float).itemsize == 8)
+
+    return wrapper
+
+
+@by_structure
+def traced_function(model: Model) -> Any:
+    """The jaxpr of the model's function, of its array parameters, time and state."""
+    arrays, static = eqx.partition(model, eqx.is_array)
+    return jax.make_jaxpr(lambda arrays, t, x: eqx.combine(arrays, static)._evaluate(t, x))(
+        arrays, np.float64(0), np.ones(len(model.variables))
+    )
 
 
 def check_model(model: Any) -> Model:
@@ -24,7 +56,7 @@ def check_model(model: Any) -> Model:
         )
         raise InputError(f"model must be a jaxeco Model, not {model!r:.80}. {hint}")
     try:
-        _trace(model)
+        traced_function(model)
     except InputError:
         raise
     except jax.errors.TracerBoolConversionError:
@@ -49,24 +81,14 @@ def check_model(model: Any) -> Model:
     return model
 
 
-@eqx.filter_jit
-def _field(model: Model, t: Array, x: Array) -> Array:
-    return model(t, x)
-
-
-def _trace(model: Model) -> None:
-    time = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    eqx.filter_eval_shape(_field, model, time, time.update(shape=(len(model.variables),)))
-
-
 def depends_on_time(model: Model) -> bool:
     """Whether the model's function uses its time argument. Pulses do not count."""
-    closed = jax.make_jaxpr(model.__call__)(0.0, np.ones(len(model.variables)))
+    closed = traced_function(model)
     needed = {id(variable) for variable in closed.jaxpr.outvars}
     for equation in reversed(closed.jaxpr.eqns):
         if any(id(variable) in needed for variable in equation.outvars):
             needed.update(map(id, equation.invars))
-    return id(closed.jaxpr.invars[0]) in needed
+    return id(closed.jaxpr.invars[-2]) in needed
 
 
 def as_start(model: Model, x0: Any) -> Any:

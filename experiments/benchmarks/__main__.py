@@ -1,0 +1,45 @@
+"""Run the benchmarks on whatever devices JAX finds, and print their tables."""
+
+import argparse
+import importlib
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+from .harness import CORES, clean_environment
+
+SUITES = (
+    "engine",
+    "long_runs",
+    "work_precision",
+    "stability",
+    "persistence",
+    "loops",
+    "fitting",
+    "scale",
+)
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"some of: {', '.join(SUITES)}")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that they run")
+    args = parser.parse_args()
+    if unknown := set(args.suites) - set(SUITES):
+        parser.error(f"unknown suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
+    print(f"{_processor()}, {CORES} cores. Peers other than diffrax run on the CPU.", flush=True)
+    # In a process of its own, so that this one holds no GPU memory.
+    subprocess.run([sys.executable, "-m", "jaxeco", "info"], env=clean_environment(), check=True)
+    for suite in args.suites or SUITES:
+        importlib.import_module(f".{suite}", __package__).main(args.quick)
+
+
+main()

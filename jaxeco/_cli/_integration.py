@@ -1,0 +1,57 @@
+"""The arguments that `sweep` and `simulate` share."""
+
+import argparse
+from typing import Any
+
+from .._errors import InputError
+from .._model import Model
+from ._arguments import assignments, numbers
+
+_SOLVERS = {"taylor": "Taylor", "tsit5": "Tsit5", "rodas5p": "Rodas5P"}
+
+
+def add_integration(parser: argparse.ArgumentParser) -> None:
+    """The start, the end and the settings of a run."""
+    parser.add_argument("--t1", type=float, required=True, help="the time at which a run ends")
+    parser.add_argument(
+        "--x0",
+        action="append",
+        default=[],
+        metavar="START",
+        help="the start: a density for each variable, as in 30,4, or NAME=VALUE, repeated. "
+        "It defaults to the model's own",
+    )
+    parser.add_argument("--rtol", type=float, help="relative error allowed in a step (1e-6)")
+    parser.add_argument("--solver", choices=_SOLVERS, help="by default, chosen for each run")
+    parser.add_argument(
+        "--extinct-below", type=float, metavar="DENSITY", help="a species this rare is lost"
+    )
+    parser.add_argument(
+        "--max-steps", type=float, metavar="N", help="the most steps of a run (1e7)"
+    )
+
+
+def load_start(args: argparse.Namespace, model: Model) -> Any:
+    """The start that --x0 gives. Names that it leaves out keep the model's default."""
+    if not args.x0:
+        return None
+    if not any("=" in text for text in args.x0):
+        if len(args.x0) > 1:
+            raise InputError("--x0 takes one list such as 30,4, or NAME=VALUE for each variable.")
+        return numbers(args.x0[0], "--x0")
+    pairs = assignments([part for text in args.x0 for part in text.split(",")], "--x0")
+    default = dict(zip(model.variables, model.x0, strict=True)) if model.x0 else {}
+    return default | {name: numbers(text, f"--x0 {name}") for name, text in pairs.items()}
+
+
+def integration_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `solve` and `sweep` that were given."""
+    from .. import solvers
+
+    options = {
+        "rtol": args.rtol,
+        "solver": args.solver and getattr(solvers, _SOLVERS[args.solver])(),
+        "extinct_below": args.extinct_below,
+        "max_steps": args.max_steps,
+    }
+    return {name: value for name, value in options.items() if value is not None}

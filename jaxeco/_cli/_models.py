@@ -1,0 +1,31 @@
+"""jaxeco models"""
+
+import argparse
+import inspect
+from typing import Any
+
+from .._errors import unknown_name
+from ._arguments import add_command, catalogue
+
+
+def register(commands: Any) -> None:
+    parser = add_command(
+        commands,
+        "models",
+        "list the catalogue, or describe one model",
+        "jaxeco models chemostat_web",
+    )
+    parser.add_argument("name", nargs="?", metavar="NAME", help="show its equations and parameters")
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    known = catalogue()
+    if args.name is None:
+        width = max(map(len, known))
+        for name, function in known.items():
+            print(f"{name:{width}}  {(inspect.getdoc(function) or '').splitlines()[0]}")
+    elif args.name in known:
+        print(inspect.getdoc(known[args.name]), known[args.name](), sep="\n\n")
+    else:
+        raise unknown_name("model", args.name, known)

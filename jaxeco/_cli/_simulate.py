@@ -1,0 +1,53 @@
+"""jaxeco simulate"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from .._codes import Status
+from .._errors import InputError
+from .._io import save
+from . import _arguments as arguments
+from ._integration import add_integration, integration_options, load_start
+
+_MOST_POINTS = 10**7
+
+
+def register(commands: Any) -> None:
+    parser = arguments.add_command(
+        commands,
+        "simulate",
+        "integrate one community, and draw its time series",
+        "jaxeco simulate chemostat_web --set delta=0.014 --t1 100 --out run.csv --plot run.png --log",
+    )
+    arguments.add_model(parser)
+    add_integration(parser)
+    parser.add_argument(
+        "--points", type=int, default=1001, metavar="N", help="times to save (1001)"
+    )
+    arguments.add_outputs(parser)
+    parser.add_argument("--log", action="store_true", help="draw densities on a logarithmic axis")
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> int:
+    from .._integrate import solve
+
+    arguments.check_outputs(args)
+    if not 0 < args.t1 < np.inf:
+        raise InputError(f"--t1 must be a time above 0, not {args.t1:g}.")
+    if not 2 <= args.points <= _MOST_POINTS:
+        raise InputError(f"--points must be from 2 to {_MOST_POINTS:,}, not {args.points:,}.")
+    model, ts = arguments.load_model(args), np.linspace(0, args.t1, args.points)
+    solution = solve(model, load_start(args, model), ts, **integration_options(args))
+    print(solution)
+    if args.out:
+        save(solution, args.out)
+        print(f"wrote {args.out}")
+    if args.plot:
+        from .. import plot
+
+        arguments.save_figure(lambda: plot.time_series(solution, log=args.log), args.plot)
+        print(f"wrote {args.plot}")
+    return 0 if solution.status == Status.OK else 1

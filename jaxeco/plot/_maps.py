@@ -1,0 +1,125 @@
+"""Maps of a sweep over one or two swept quantities."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+
+from .._codes import Regime, Status
+from .._errors import InputError, unknown_name
+from .._sweep import survivors
+from ._canvas import draw_categories, draw_values, is_geometric, swept_names
+from ._style import COLOURS, DARK, GREY, axes, text
+
+_MOST_NAMES = 6
+
+
+def _with_failures(result: xr.Dataset, codes: xr.DataArray, first: int) -> xr.DataArray:
+    """`codes`, with `first` for unbounded members and the next two for failed and unfinished."""
+    status = result["status"]
+    codes = codes.where(status == Status.OK, first + 1)
+    return codes.where(status != Status.UNBOUNDED, first).where(
+        status != Status.NOT_COMPUTED, first + 2
+    )
+
+
+_FAILURE_LABELS = ["unbounded", "failed", "not computed"]
+_FAILURE_COLOURS = ["#661100", DARK, "white"]
+
+
+def _community_label(names: list[str], alive: np.ndarray) -> str:
+    living = [name for name, lives in zip(names, alive, strict=True) if lives]
+    lost = [name for name in names if name not in living]
+    if len(living) > _MOST_NAMES and len(lost) < len(living):
+        return "all but " + ", ".join(lost) if lost else f"all {len(names)}"
+    return " + ".join(living) or "none"
+
+
+def survivor_map(
+    result: xr.Dataset,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    above: float = 0.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Which species survive in each member of a sweep, as `jaxeco.survivors` judges.
+
+    Where species take turns at ever lower densities, none has a lasting floor, and the map says
+    "heteroclinic". `x` and `y` choose the swept quantities to draw.
+    """
+    inflow = json.loads(result.attrs.get("inflow", "[]"))
+    states = result["state"].values.tolist()
+    names = [name for name in states if name not in inflow] or states
+    alive = survivors(result, above=above).sel(state=names).transpose(..., "state")
+    ordinary = result["status"] == Status.OK
+    if "regime" in result:
+        ordinary = ordinary & (result["regime"] != Regime.HETEROCLINIC)
+    rows = alive.values[ordinary.transpose(*alive.dims[:-1]).values]
+    found, which, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[: len(COLOURS) - 1]
+    shown = sorted(common, key=lambda i: (-found[i].sum(), (~found[i]).tolist()))
+    rank = np.full(len(found), len(shown))
+    rank[shown] = np.arange(len(shown))
+    codes = xr.full_like(ordinary, len(shown) + 1, dtype=int).transpose(*alive.dims[:-1]).compute()
+    codes.values[ordinary.transpose(*codes.dims).values] = rank[which.ravel()]
+    labels = [_community_label(names, found[i]) for i in shown]
+    labels += [f"{len(found) - len(shown)} rarer sets", "heteroclinic", *_FAILURE_LABELS]
+    colours = [*COLOURS[: len(shown)], GREY, COLOURS[-1], *_FAILURE_COLOURS]
+    codes = _with_failures(result, codes, len(shown) + 2)
+    return draw_categories(axes(ax), codes, labels, colours, "Survivors", x, y)
+
+
+def regime_map(
+    result: xr.Dataset, *, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The long-run behaviour of each member of a sweep."""
+    if "regime" not in result:
+        raise InputError("This result has no 'regime'. Sweep with the default keep, or add it.")
+    named = [regime for regime in Regime if regime != Regime.UNBOUNDED]
+    labels = [regime.name.lower() for regime in named] + _FAILURE_LABELS
+    colours = [GREY, *COLOURS[: len(named) - 1], *_FAILURE_COLOURS]
+    codes = _with_failures(result, result["regime"].astype(int), len(named))
+    return draw_categories(axes(ax), codes, labels, colours, "Regime", x, y)
+
+
+def summary_map(
+    result: xr.Dataset,
+    name: str,
+    *,
+    state: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One number of each member, such as ``summary_map(result, "x_mean", state="hare")``.
+
+    It is a line over one swept quantity, and colours over two. Members without a value are grey.
+    """
+    if name not in result.data_vars:
+        raise unknown_name("variable", name, map(str, result.data_vars), "summary_map")
+    values = result[name]
+    label = values.attrs.get("long_name", name)
+    if "state" in values.dims:
+        states = values["state"].values.tolist()
+        if state not in states:
+            raise unknown_name("state", state, states, f"summary_map of {name!r} needs state=")
+        values, label = values.sel(state=state), f"{label} of {state}"
+    values, ax = values.where(np.isfinite(values)).squeeze(), axes(ax)
+    swept = swept_names(values, x, y)
+    if len(swept) == 1:
+        values = values.sortby(swept[0])
+        along = values[swept[0]].values
+        ax.plot(along, values.values, ".-", color=COLOURS[0])
+        ax.set(
+            xlabel=text(swept[0]),
+            ylabel=text(label),
+            xscale="log" if is_geometric(along) else "linear",
+        )
+        return ax
+    style = {"cmap": "PuOr_r", "norm": CenteredNorm()} if name == "growth" else {"cmap": "viridis"}
+    ax.set_facecolor(GREY)
+    ax.figure.colorbar(draw_values(ax, values, x, y, **style), ax=ax, label=text(label))
+    return ax

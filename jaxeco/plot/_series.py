@@ -1,0 +1,60 @@
+"""Densities against time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from .._errors import InputError, unknown_name
+from ._style import axes, legend_beside, line_style, text
+
+
+def time_series(
+    result: Any,
+    *,
+    log: bool = False,
+    variables: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Densities against time, from a `Solution` or from one member of a sweep with ``ts``.
+
+    With `log`, a solution is drawn from its logarithms, so densities below 1e-308 still show.
+    """
+    data = result if hasattr(result, "data_vars") else result.to_xarray()
+    if "x" not in data:
+        raise InputError("This result has no trajectory. Use jaxeco.solve, or sweep with ts=....")
+    others = [str(dim) for dim in data["x"].dims if dim not in ("time", "state")]
+    if several := [dim for dim in others if data.sizes[dim] > 1]:
+        raise InputError(
+            f"time_series draws one member. Choose it first: result.isel({{{several[0]!r}: 0}})."
+        )
+    data = data.squeeze(others)
+    names = data["state"].values.tolist()
+    values = data["x"]
+    if log:
+        values = data["log10_x"] if "log10_x" in data else np.log10(values.where(values > 0))
+    ax = axes(ax, size=(7.2, 3.6))
+    for name in [variables] if isinstance(variables, str) else variables or names:
+        if name not in names:
+            raise unknown_name("variable", name, names, "variables")
+        line = values.sel(state=name).values
+        label = text(name) + (" (absent)" if log and not np.isfinite(line).any() else "")
+        ax.plot(data["time"].values, line, label=label, **line_style(names.index(name)))
+    if log:
+        _label_as_powers(ax)
+    else:
+        ax.set_ylim(bottom=0)
+    ax.margins(x=0)
+    ax.set(xlabel="time", ylabel="density")
+    legend_beside(ax)
+    return ax
+
+
+def _label_as_powers(ax: Axes) -> None:
+    low, high = ax.get_ylim()
+    if np.floor(high) <= np.ceil(low):  # show at least two powers of ten
+        ax.set_ylim(np.floor(low), np.ceil(high))
+    ax.yaxis.set_major_locator(MaxNLocator(7, integer=True))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power + 0:g}}}$"))

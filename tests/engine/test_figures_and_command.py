@@ -1,0 +1,124 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxeco as je
+from jaxeco._cli import main
+
+GRID = ["--over", "delta=0.014:0.8:8:log", "--over", "lambda2=0.3:0.95:6"]
+
+
+def legend(ax):
+    ax.figure.canvas.draw()
+    return [label.get_text() for label in ax.get_legend().get_texts()]
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    outputs = ["--out", str(folder / "map.nc"), "--plot", str(folder / "map.png")]
+    assert main(["sweep", "chemostat_web", *GRID, "--t1", "1000", *outputs]) == 0
+    assert (folder / "map.png").read_bytes().startswith(b"\x89PNG")
+    return xr.load_dataset(folder / "map.nc")
+
+
+def test_the_command_saves_what_the_function_returns(swept):
+    over = {"delta": np.geomspace(0.014, 0.8, 8), "lambda2": np.linspace(0.3, 0.95, 6)}
+    direct = je.sweep(je.models.chemostat_web(), None, 1000, over=over)
+    xr.testing.assert_equal(swept, direct)
+    assert swept.attrs == direct.attrs
+
+
+def test_survivor_map_names_the_survivors(swept):
+    _, ax = plt.subplots()
+    assert je.plot.survivor_map(swept, ax=ax) is ax
+    labels = legend(ax)
+    assert labels == ["x1 + x2 + y", "x1 + y", "x1"]
+    assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("delta", "log", "linear")
+    drawn = np.array(labels)[ax.collections[0].get_array().astype(int)].T
+    np.testing.assert_array_equal(drawn == "x1 + x2 + y", je.survivors(swept).all("state"))
+
+
+def test_regime_and_summary_maps(swept):
+    assert {"equilibrium", "cycle"} <= set(legend(je.plot.regime_map(swept, x="lambda2")))
+    cells = je.plot.summary_map(swept, "x_mean", state="y").collections[0].get_array()
+    np.testing.assert_array_equal(cells.T, swept.x_mean.sel(state="y"))
+    line = je.plot.summary_map(swept.isel(lambda2=0), "growth", state="x2").lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), swept.growth.isel(lambda2=0).sel(state="x2"))
+    with pytest.raises(je.InputError, match="needs state="):
+        je.plot.summary_map(swept, "x_mean")
+    with pytest.raises(je.InputError, match="Choose a slice"):
+        je.plot.regime_map(swept.expand_dims(third=[1.0, 2.0]))
+
+
+def test_failed_members_are_marked_on_maps(swept):
+    broken = swept.copy(deep=True)
+    broken.status[0, :2] = [je.Status.UNBOUNDED, je.Status.MAX_STEPS]
+    assert legend(je.plot.survivor_map(broken))[-2:] == ["unbounded", "failed"]
+
+
+def test_time_series_show_densities_below_floats_and_names_as_text():
+    odd = je.model("$cost_{", "_b")(lambda t, x: x * np.array([-1.0, 0]))
+    solution = je.solve(odd, [1, 1], [0, 1000, 2000])
+    ax = je.plot.time_series(solution, log=True)
+    assert legend(ax) == [r"\$cost_{", " _b"]
+    assert ax.lines[0].get_ydata()[-1] == pytest.approx(-2000 / np.log(10))
+    np.testing.assert_array_equal(je.plot.time_series(solution).lines[1].get_ydata(), 1)
+
+
+def test_simulate_a_model_from_a_file(tmp_path, capsys):
+    source = "import jaxeco as je\n@je.model('=n')\ndef growth(t, x, *, r=1.0):\n    return r * x\n"
+    (tmp_path / "mine.py").write_text(source)
+    options = [
+        "--x0",
+        "2",
+        "--set",
+        "r=0.5",
+        "--t1",
+        "2",
+        "--points",
+        "3",
+        "--out",
+        str(tmp_path / "x.csv"),
+    ]
+    assert main(["simulate", f"{tmp_path}/mine.py:growth", *options]) == 0
+    table = pd.read_csv(tmp_path / "x.csv", comment="#")
+    np.testing.assert_allclose(table["x[=n]"], 2 * np.exp(0.5 * table["time"]))
+    assert "OK at t = 2" in capsys.readouterr().out
+
+
+def test_models_and_info(capsys):
+    assert main(["models"]) == main(["models", "chemostat_web"]) == main(["info"]) == 0
+    printed = capsys.readouterr().out
+    assert "lotka_volterra" in printed
+    assert "lambda2 = 0.67" in printed
+    assert "xla_cpu_small_while_loop_byte_threshold" in printed
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("chemostat_wb --over delta=1", "Did you mean 'chemostat_web'"),
+        ("chemostat_web --over delt=1", "Did you mean 'delta'"),
+        ("chemostat_web --over delta=1:2", "LOW:HIGH:COUNT"),
+        ("chemostat_web --over delta=1:2:0", "COUNT must be"),
+        ("chemostat_web --over delta=0:2:5:log", "above 0"),
+        ("chemostat_web --over delta=1 --x0 1,2", "has 4 variables"),
+        ("chemostat_web --over delta=1 --x0 y=-1", "not negative"),
+        ("chemostat_web --over delta=1 --set delta", "NAME=VALUE"),
+        ("chemostat_web --over delta=1 --out no/such/folder.nc", "cannot write"),
+        ("chemostat_web --over delta=1 --out map.txt", "must end in"),
+        ("chemostat_web --over delta=1 --plot map.png", "one or two"),
+        ("chemostat_web --over delta=0.1:1:1e6 --over lambda2=0.1:1:1e6", "TB"),
+        ("missing.py:model --over delta=1", "no Python file"),
+    ],
+)
+def test_bad_commands_get_one_line_and_no_traceback(words, message, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["sweep", *words.split(), "--t1", "1"]) == 2
+    error = capsys.readouterr().err
+    assert message in error
+    assert error.count("\n") == 1
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,156 @@
+import math
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxeco as je
+from jaxeco._config import XLA_OPTIONS, with_xla_options
+
+
+@je.model("hare", "lynx")
+def cycle(t, x, *, a=0.55, b=0.028, c=0.8, d=0.024, m=(1, 2)):
+    hare, lynx = x
+    return hare * (a - b * lynx), lynx * (d * hare - c)
+
+
+def test_a_model_is_an_immutable_pytree_of_its_parameters():
+    changed = cycle.replace(a=1, **{"m[1]": 5})
+    assert (cycle.params["a"], changed.params["a"]) == (0.55, 1)
+    np.testing.assert_array_equal(changed.params["m"], [1, 5])
+    assert len(jax.tree.leaves(cycle.with_pulses(je.Pulse(every=1, add=1)))) == 5
+    assert jax.tree.structure(changed) == jax.tree.structure(cycle)
+    with pytest.raises(AttributeError):
+        cycle.name = "other"
+    with pytest.raises(ValueError, match="read-only"):
+        cycle.params["m"][0] = 3
+    assert "a = 0.55" in repr(cycle)
+
+
+def test_a_model_is_a_diffrax_vector_field():
+    plain = diffrax.diffeqsolve(
+        diffrax.ODETerm(cycle), diffrax.Heun(), 0, 1, 1e-3, jnp.array([30.0, 4])
+    )
+    np.testing.assert_allclose(plain.ys[0], je.solve(cycle, [30, 4], [0, 1]).x[-1], rtol=1e-5)
+
+
+def test_per_capita_rates_and_nested_parameters():
+    @je.model("S", "x", inflow="S", per_capita=True)
+    def flask(t, x, *, uptake={"top": 2.0, "half": [1.0]}, response=jnp.square):  # noqa: B006
+        rate = uptake["top"] * response(x[0]) / uptake["half"][0]
+        return [1 - x[0] - rate * x[1], rate - 1]
+
+    assert (flask.species, flask.variables) == (("x",), ("S", "x"))
+    np.testing.assert_allclose(flask(0, [1, 3]), [-6, 3])
+    np.testing.assert_allclose(flask.rates(0, [1, 0]), [0, 1], atol=1e-90)
+    result = je.sweep(flask, [1, 1], 100, over={"uptake.top": [4.0, 16.0]}, keep="x_final")
+    np.testing.assert_allclose(result.x_final, [[0.5, 0.5], [0.25, 0.75]], rtol=1e-5)
+
+
+def one_variable(function, **options):
+    return je.solve(je.model("x", **options)(function), [1], [0, 1])
+
+
+def sweep(**options):
+    return je.sweep(**{"model": cycle, "x0": [30, 4], "t1": 10, "over": {"a": [1.0]}} | options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: cycle.replace(A=1), "Did you mean 'a'"),
+        (lambda: cycle.replace(m=[1, 2, 3]), r"shape \(2,\), but got shape \(3,\)"),
+        (lambda: cycle.replace(a=np.nan), "NaN"),
+        (lambda: cycle.replace(a="1"), "must be a number"),
+        (lambda: sweep(over={"dd": [1]}), "over: unknown parameter 'dd'. Did you mean 'd'"),
+        (lambda: sweep(over={"hare": [1]}), "write 'x0.hare'"),
+        (lambda: sweep(over={"x0.har": [1]}), "Did you mean 'hare'"),
+        (lambda: sweep(over={"x0.hare": [1, -1]}), "cannot be negative"),
+        (lambda: sweep(over={"m[2]": [1]}), "outside shape"),
+        (lambda: sweep(over={"m": [1], "m[0]": [1]}), "same element"),
+        (lambda: sweep(over={"a": []}), "is empty"),
+        (lambda: sweep(over={"a": 1}), "Put it in a list"),
+        (lambda: sweep(over={"a": [np.nan]}), "NaN"),
+        (lambda: sweep(over={}), "must be a dict"),
+        (lambda: sweep(over=je.members({"m": np.ones((4, 3))})), "but got shape"),
+        (lambda: sweep(over={name: np.ones(10_000) for name in "abc"}), r"would take \d+ TB"),
+        (lambda: je.members({"a": [1, 2], "b": [1]}), "same number of rows"),
+        (lambda: je.sobol({"a": (1, 0)}, 8), "low < high"),
+        (lambda: je.sobol({"a": (0, 1)}, 0), "whole number"),
+        (lambda: sweep(keep=["x_mena"]), "Did you mean 'x_mean'"),
+        (lambda: sweep(t1=-1), "t1 must be"),
+        (lambda: sweep(transient=10), "transient must be"),
+        (lambda: sweep(ts=[0, 11]), "between 0 and t1"),
+        (lambda: sweep(dtype=int), "dtype must be"),
+        (lambda: sweep(rtol=0), "rtol must be"),
+        (lambda: sweep(solver="RK45"), "solver must be"),
+        (lambda: sweep(extinct_below=-1), "extinct_below must be"),
+        (lambda: sweep(extinct_below={"lnyx": 1}), "Did you mean 'lynx'"),
+        (lambda: sweep(until_settled=True, ts=[1]), "until_settled"),
+        (
+            lambda: sweep(until_settled=True, model=cycle.with_pulses(je.Pulse(at=[9], add=1))),
+            "future",
+        ),
+        (lambda: sweep(model=je.models.chemostat_web), "Call it"),
+        (lambda: sweep(x0=None), "no default start"),
+        (lambda: je.solve(cycle, [30, -4], [0, 1]), "lynx the density -4"),
+        (lambda: je.solve(cycle, [np.nan, 4], [0, 1]), "hare the density nan"),
+        (lambda: je.solve(cycle, [30], [0, 1]), "has 2 variables"),
+        (lambda: je.solve(cycle, {"hare": 30}, [0, 1]), "no value for lynx"),
+        (lambda: je.solve(cycle, [30, 4], [0, 2, 1]), "1 follows 2"),
+        (lambda: je.solve(cycle, [30, 4], 10), "1-D array of times"),
+        (lambda: one_variable(lambda t, x: (x[0], x[0])), "returned 2 values"),
+        (lambda: one_variable(lambda t, x: None), "returned NoneType"),
+        (lambda: one_variable(lambda t, x: x if x[0] > 1 else -x), "jnp.where"),
+        (lambda: one_variable(lambda t, x: x * math.sin(t)), "Use jax.numpy"),
+        (lambda: one_variable(lambda t, x: np.exp(x)), "Use jax.numpy"),
+        (lambda: one_variable(lambda x: x), "time and state first"),
+        (lambda: one_variable(lambda t, x, *, r: x), "no value for 'r'"),
+        (lambda: one_variable(lambda t, x: x, inflow=["y"]), "unknown variable 'y'"),
+        (lambda: je.model("x", "x"), "twice"),
+        (lambda: je.model(lambda t, x: x), "must be names"),
+    ],
+)
+def test_bad_input_is_explained_in_one_paragraph_before_compiling(call, message, caplog):
+    with jax.log_compiles(), pytest.raises(je.InputError, match=message) as caught:
+        call()
+    assert "\n" not in str(caught.value)
+    assert "Compiling" not in caplog.text
+
+
+@je.model("x")
+def immigration(t, x, *, rate=0.0):
+    return rate - x
+
+
+def test_a_species_with_inflow_is_refused_also_when_only_some_members_have_it():
+    assert je.solve(immigration, [0], [0, 1]).x[-1] == 0
+    with pytest.raises(je.InputError, match=r"inflow=\['x'\]"):
+        je.solve(immigration.replace(rate=1e-12), [1], [0, 1])
+    with pytest.raises(je.InputError, match=r"at rate = 0\.5"):
+        je.sweep(immigration, [1], 1, over={"rate": [0, 0, 0.5]})
+
+
+def test_an_inflow_that_escapes_the_check_gets_a_status():
+    rates = np.zeros(100_000)
+    rates[777] = 1
+    with pytest.warns(je.JaxecoWarning, match="1 UNDECLARED_INFLOW"):
+        je.sweep(immigration, [0], 1, over={"rate": rates}, keep="x_final")
+
+
+def test_an_absent_species_does_not_seed_an_inflow_variable():
+    @je.model("host", "spores", inflow=["spores"])
+    def seeded(t, x):
+        return x[0], x[0] + x[1] * (1 - x[1])
+
+    assert (je.solve(seeded, [0, 0], [0, 1000]).x == 0).all()
+
+
+def test_xla_options_leave_the_users_own_alone():
+    name = next(iter(XLA_OPTIONS))
+    flags = with_xla_options(f"--other=1 --xla_backend_extra_options={name}=7,mine=2")
+    assert flags.startswith(f"--other=1 --xla_backend_extra_options={name}=7,mine=2,")
+    assert flags.count(name) == 1
+    assert with_xla_options(flags) == flags

@@ -1,0 +1,109 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxeco as je
+from jaxeco import Regime
+
+THREE = je.models.lotka_volterra(np.ones(3), -np.eye(3))
+
+
+def regimes(result):
+    return [Regime(code).name for code in result.regime.values.ravel()]
+
+
+def three_species(t1, *members, **options):
+    """Every case is a member of one model, so that all share one compilation."""
+    rows = dict(zip(["r", "A", "x0"], map(np.array, zip(*members, strict=True)), strict=True))
+    return je.sweep(THREE, None, t1, over=je.members(rows), **options)
+
+
+def may_leonard(beta, x0=(0.5, 0.3, 0.2)):
+    return np.ones(3), -np.array([np.roll([1, 0.8, beta], i) for i in range(3)]), x0
+
+
+def predation(damping, x0=(5, 2, 0)):
+    return [1, -0.75, -1], [[-damping, -0.5, 0], [0.25, 0, 0], [0, 0, -1]], x0
+
+
+def gilpin_vance(x0):
+    return [1, 1, -1], -0.001 * np.array([[1, 1, 10], [1.5, 1, 1], [-5, -0.5, 0]]), x0
+
+
+def test_may_leonard_on_both_sides():
+    for t1 in (3000, 7000, 20000):
+        result = three_species(
+            t1, may_leonard(1.1), may_leonard(1.3), may_leonard(1.3, (0.6, 0.6, 0.1))
+        )
+        assert regimes(result) == ["EQUILIBRIUM", "HETEROCLINIC", "HETEROCLINIC"]
+
+
+def test_a_heteroclinic_run_is_never_an_equilibrium_or_a_cycle():
+    members = [may_leonard(beta) for beta in np.linspace(1.22, 2, 32)]
+    for t1 in np.geomspace(50, 20000, 12):
+        assert set(regimes(three_species(t1, *members))) <= {"HETEROCLINIC", "UNSETTLED"}
+
+
+def test_slowly_damped_oscillation_is_not_a_cycle():
+    result = three_species(1000, *map(predation, [0, 1e-6, 1e-5, 1e-4, 1e-3, 0.1]))
+    assert regimes(result) == ["CYCLE", *["UNSETTLED"] * 4, "EQUILIBRIUM"]
+    assert result.period[0] == pytest.approx(7.421006, rel=1e-5)
+    assert je.survivors(result).values.tolist() == [[True, True, False]] * 6
+
+
+def test_a_stay_by_a_saddle_is_not_an_equilibrium():
+    def invasion(rate):
+        return [1, 1, -1], [[-1, -0.5, 0], [rate - 1, -1, 0], [0, 0, -1]], [0.1, 1e-200, 0]
+
+    result = three_species(200, *map(invasion, [0.5, 1e-3, 1e-5, -1e-5, -0.5]))
+    assert regimes(result) == [*["UNSETTLED"] * 3, "EQUILIBRIUM", "EQUILIBRIUM"]
+    assert result.declining[:, 1].values.tolist() == [False, False, False, True, True]
+
+
+def test_a_crash_that_will_reverse_is_not_an_equilibrium():
+    crash = [1, -0.001, -1], [[0, -1, 0], [1, 0, 0], [0, 0, -1]], [1, 5, 0]
+    assert regimes(three_species(100, crash)) == ["UNSETTLED"]
+
+
+def test_chaos_is_irregular_and_all_its_species_survive():
+    starts = np.random.default_rng(0).uniform(10, 100, (32, 3))
+    result = three_species(40000, *map(gilpin_vance, starts))
+    assert set(regimes(result)) <= {"IRREGULAR", "UNSETTLED"}
+    assert regimes(result).count("IRREGULAR") >= 29
+    assert je.survivors(result).all()
+
+
+def test_unbounded_growth():
+    mutualism = np.ones(3), [[-1, 2, 0], [2, -1, 0], [0, 0, -1]], np.ones(3)
+    with pytest.warns(je.JaxecoWarning):
+        assert regimes(three_species(100, mutualism)) == ["UNBOUNDED"]
+
+
+def test_forced_cycles_and_quasi_periodic_forcing():
+    @je.model("x")
+    def seasons(t, x, *, second=1.0):
+        return x * (1 + 0.5 * jnp.sin(t) + 0.5 * jnp.sin(second * t) - x)
+
+    result = je.sweep(seasons, [1], 2000, over={"second": [1, 1.5, np.sqrt(2)]})
+    assert regimes(result) == ["CYCLE", "CYCLE", "IRREGULAR"]
+    np.testing.assert_allclose(result.period[:2], [2 * np.pi, 4 * np.pi], rtol=1e-5)
+
+
+def test_stopping_early_gives_the_regimes_and_survivors_of_full_runs():
+    web = je.models.chemostat_web()
+    over = {"delta": np.geomspace(0.014, 0.8, 16), "lambda2": np.linspace(0.3, 0.95, 16)}
+    full = je.sweep(web, None, 5000, over=over)
+    early = je.sweep(web, None, 5000, over=over, until_settled=True)
+    assert early.t_end.median() < 500
+    np.testing.assert_array_equal(early.regime, full.regime)
+    np.testing.assert_array_equal(je.survivors(early), je.survivors(full))
+    np.testing.assert_allclose(early.period, full.period, rtol=1e-3)
+    alive = je.survivors(full)
+    np.testing.assert_allclose(early.x_mean.where(alive), full.x_mean.where(alive), rtol=0.01)
+
+
+def test_no_heteroclinic_run_stops_early():
+    members = [may_leonard(beta) for beta in (1.1, *np.linspace(1.21, 2, 31))]
+    result = three_species(10000, *members, until_settled=True)
+    assert result.t_end[0] < 2000
+    assert (result.t_end[1:] == 10000).all()
