@@ -148,8 +148,8 @@ class _Dispatcher:
 class _Parcel:
     """A job as it travels. A worker opens it once, for all its threads."""
 
-    def __init__(self, code: bytes, data: bytes) -> None:
-        self.version, self.code, self.data = __version__, code, data
+    def __init__(self, task: bytes, code: bytes, data: bytes) -> None:
+        self.version, self.task, self.code, self.data = __version__, task, code, data
         self._opened: tuple[Task, Ensemble, dict[Any, int]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -163,10 +163,10 @@ class _Parcel:
             )
         with _opening:
             if self._opened is None:
-                task, design, arrays, x0, targets = pickle.loads(self.data)
-                structure, static = _load_once(self.code)
+                design, arrays, x0, targets = pickle.loads(self.data)
+                task, code = _load_once(self.task), _load_once(self.code)
                 supply = iter(arrays)
-                model = structure.unflatten(next(supply) if x is None else x for x in static)
+                model = jax.tree.map(lambda leaf: next(supply) if leaf is ... else leaf, code)
                 self._opened = task, Ensemble(design, model, x0, targets), {}
             return self._opened
 
@@ -180,15 +180,14 @@ def _pack(job: Job) -> _Parcel:
     import cloudpickle
 
     ensemble = job.ensemble
-    leaves, structure = jax.tree.flatten(ensemble.model)
-    code = structure, [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    arrays = [np.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
-    data = job.task, ensemble.design, arrays, ensemble.x0, ensemble.targets
+    code = jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, ensemble.model)
+    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(ensemble.model) if eqx.is_array(leaf)]
+    data = ensemble.design, arrays, ensemble.x0, ensemble.targets
     for modules in (_users_modules(), []):
         try:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
-            return _Parcel(cloudpickle.dumps(code), cloudpickle.dumps(data))
+            return _Parcel(*map(cloudpickle.dumps, (job.task, code, data)))
         except (TypeError, pickle.PicklingError) as error:
             reason = error
         finally:

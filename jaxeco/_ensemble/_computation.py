@@ -1,5 +1,6 @@
 """What a model computes, as a digest that is the same in every process."""
 
+import enum
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -100,11 +101,10 @@ class _Reader:
             return list(map(self._option, value))
         if eqx.is_array(value):
             return array_digest(value)
-        text = str(value)
-        if " at 0x" in text or (callable(value) and not isinstance(value, type)):
-            self.complete = False
-            return type(value).__name__
-        return text
+        if value is None or isinstance(value, int | float | str | enum.Enum | np.dtype | type):
+            return str(value)
+        self.complete = False
+        return type(value).__name__
 
     def _constant(self, value: Any) -> str:
         if jax.dtypes.issubdtype(jax.dtypes.result_type(value), np.floating):

@@ -20,7 +20,7 @@ from .._model import Design
 FORMAT, VERSION = "jaxeco store", 1
 MANIFEST, LOCK, SCRATCH, METADATA = "jaxeco.json", "jaxeco.lock", "jaxeco.partial", "zarr.json"
 
-_LEAST_CHUNKS, _MOST_CHUNKS = 32, 4096
+_LEAST_CHUNKS, _MOST_CHUNKS = 16, 4096
 _USUAL_LENGTH = 1 << 15
 _MOST_CHUNK_BYTES = 64 << 20
 _UNSAFE_IN_A_FILE_NAME = re.compile(r'[\x00-\x20"%*/:<>?\\|]|^\.|\.$|^_(?=_)')
@@ -152,6 +152,11 @@ def _places(array: Path, dimensions: int, size: int) -> Iterator[tuple[int, ...]
 def chunk_key(array: str, place: Iterable[int]) -> str:
     """The path of a chunk's file within the store."""
     return ".".join([f"{array}/c", *map(str, place)])
+
+
+def chunk_bytes(values: np.ndarray) -> Any:
+    """The contents of a chunk's file: its elements in C order, little-endian."""
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:

@@ -18,6 +18,7 @@ class Job:
         self, task: Task, ensemble: Ensemble, spans: Iterable[range], block: int, member_bytes: int
     ) -> None:
         self.task, self.ensemble = task, ensemble
+        _ = ensemble.computation  # traced once, here, and not by every thread that starts
         self._waiting = deque(span for span in spans if span)
         self._block, self._member_bytes = block, max(1, member_bytes)
         self.size = sum(map(len, self._waiting))

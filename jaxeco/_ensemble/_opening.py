@@ -49,4 +49,5 @@ def open_store(path: str | os.PathLike[str]) -> "xr.Dataset":
             variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype)
     text = [name for name in dataset.indexes if dataset[name].dtype.kind in "OT"]
     dataset = dataset.assign_coords({name: dataset[name].values.tolist() for name in text})
-    return dataset[[names.get(array, array) for array in manifest.results]]
+    in_order = [names.get(array, array) for array in manifest.results]
+    return dataset[[*in_order, *dataset.coords]]

@@ -1,14 +1,14 @@
 """The parts of a store that are known before anything is computed: its names and metadata."""
 
+import json
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._model import Axis, Design
 from ._fingerprint import Fingerprint
-from ._format import Manifest, Tiling, safe_names
+from ._format import METADATA, Manifest, Tiling, chunk_bytes, chunk_key, safe_names
 from ._labels import Layout
 
 _MOST_SWEPT_BYTES = 8 << 20
@@ -44,54 +44,70 @@ def new_manifest(design: Design, layout: Layout, fingerprint: Fingerprint) -> Ma
 
 
 def metadata_files(manifest: Manifest, design: Design, layout: Layout) -> dict[str, bytes]:
-    """Zarr's metadata and the labels of the inner dimensions, by path within the store."""
-    import zarr
+    """Zarr's metadata and the labels of the inner dimensions, by path within the store.
 
-    files: dict[str, Any] = {}
-    memory = zarr.storage.MemoryStore(files)
-    group = zarr.create_group(memory, zarr_format=3, attributes=_plain(layout.attrs))
+    They are spelt out here, so that the format does not change with the defaults of Zarr's library.
+    """
+    from numcodecs import VLenUTF8
 
-    def add(name: str, dims: tuple[str, ...], **options: Any) -> Any:
-        return group.create_array(
-            manifest.stored(name),
-            dimension_names=list(map(manifest.stored, dims)),
-            compressors=None,
-            chunk_key_encoding={"name": "default", "separator": "."},
-            **options,
-        )
+    files, arrays, swept = {}, {}, []
+
+    def add(name: str, dims: tuple[str, ...], *details: Any) -> None:
+        arrays[manifest.stored(name)] = _array(list(map(manifest.stored, dims)), *details)
 
     for name, labels in layout.coords.items():
         values = np.asarray(labels)
-        dtype = str if values.dtype.kind in "UO" else values.dtype
-        add(name, (name,), shape=values.shape, chunks=values.shape, dtype=dtype)[:] = values
-    swept = []
+        is_text = values.dtype.kind in "UO"
+        dtype, missing = (str, "") if is_text else (values.dtype, 0)
+        add(name, (name,), values.shape, (max(1, values.size),), dtype, missing, {})
+        content = VLenUTF8().encode(values.astype(object)) if is_text else chunk_bytes(values)
+        files[chunk_key(manifest.stored(name), [0])] = bytes(content)
     for axis in design.axes:
         for key, row in swept_sample(axis).items():
-            add(
-                layout.label(key),
-                layout.swept_dims(axis, key, row.ndim),
-                shape=(axis.size, *row.shape[1:]),
-                chunks=(swept_chunk(axis), *row.shape[1:]),
-                dtype=row.dtype,
-                fill_value=np.nan if row.dtype.kind == "f" else 0,
-            )
-            swept += [] if key == axis.name else [manifest.stored(layout.label(key))]
+            name, dims = layout.label(key), layout.swept_dims(axis, key, row.ndim)
+            shape, chunk = ((length, *row.shape[1:]) for length in (axis.size, swept_chunk(axis)))
+            add(name, dims, shape, chunk, row.dtype, np.nan, {})
+            swept += [] if key == axis.name else [manifest.stored(name)]
     outer = tuple(layout.label(axis.name) for axis in design.axes)
     coordinates = {"coordinates": " ".join(swept)} if swept else {}
-    for name, spec in layout.fields.items():
-        add(
-            name,
-            outer + spec.dims,
-            shape=design.shape + layout.shape(name),
-            chunks=manifest.tiling.chunk + layout.shape(name),
-            dtype=spec.dtype,
-            fill_value=spec.missing,
-            attributes=_plain({"long_name": spec.long_name, **spec.attrs} | coordinates),
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray asks for it
-        zarr.consolidate_metadata(memory)
-    return {key: buffer.to_bytes() for key, buffer in files.items()}
+    for name, field in layout.fields.items():
+        shape, chunk = (part + layout.shape(name) for part in (design.shape, manifest.tiling.chunk))
+        attrs = {"long_name": field.long_name, **field.attrs, **coordinates}
+        add(name, outer + field.dims, shape, chunk, field.dtype, field.missing, attrs)
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": _plain(layout.attrs),
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
+    }
+    nodes = {f"{name}/{METADATA}": array for name, array in arrays.items()} | {METADATA: group}
+    return files | {key: json.dumps(node).encode() for key, node in nodes.items()}
+
+
+def _array(
+    dims: list[str], shape: Any, chunk: Any, dtype: Any, missing: Any, attrs: Any
+) -> dict[str, Any]:
+    is_text = dtype is str
+    encoding = {"name": "bytes", "configuration": {"endian": "little"}}
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "dimension_names": dims,
+        "shape": shape,
+        "data_type": "string" if is_text else np.dtype(dtype).name,
+        "fill_value": _fill_value(np.asarray(missing, dtype).item()),
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "codecs": [{"name": "vlen-utf8", "configuration": {}} if is_text else encoding],
+        "attributes": _plain(attrs),
+    }
+
+
+def _fill_value(value: Any) -> Any:
+    if isinstance(value, complex):
+        return [_fill_value(value.real), _fill_value(value.imag)]
+    # Zarr spells NaN and Infinity as Python's JSON does, but in quotes.
+    return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _plain(attrs: Any) -> dict[str, Any]:

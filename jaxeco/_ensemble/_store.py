@@ -1,4 +1,4 @@
-"""Writing results to a store, so that a kill or a full disk at any moment loses no finished chunk."""
+"""Writing results to a store, so that neither a kill nor a full disk loses a finished chunk."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ from .._errors import InputError, JaxecoWarning, readable_bytes
 from .._model import Axis, Design
 from ._chunk import Ensemble, Results
 from ._fingerprint import Fingerprint, differences, fingerprint
-from ._format import LOCK, MANIFEST, METADATA, SCRATCH, Manifest, as_folder, chunk_key
+from ._format import LOCK, MANIFEST, METADATA, SCRATCH, Manifest, as_folder, chunk_bytes, chunk_key
 from ._labels import COMPUTED, Field, Layout
 from ._skeleton import metadata_files, new_manifest, swept_chunk, swept_sample
 
@@ -82,9 +82,9 @@ class Writer:
         needed = sum(map(len, self.missing)) * self._layout.member_bytes()
         if needed > (free := shutil.disk_usage(self._folder).free):
             warnings.warn(
-                f"The store {str(self._folder)!r} needs {readable_bytes(needed)} more, and its disk "
-                f"has {readable_bytes(free)} free. The run will stop when the disk is full, and "
-                "can then be resumed.",
+                f"The store {str(self._folder)!r} needs {readable_bytes(needed)} more, and its "
+                f"disk has {readable_bytes(free)} free. The run will stop when the disk is full, "
+                "and can then be resumed.",
                 JaxecoWarning,
                 stacklevel=7,
             )
@@ -109,7 +109,7 @@ class Writer:
     def _blank(self) -> Results:
         length, layout = math.prod(self._tiling.chunk), self._layout
         return {
-            name: np.full((length, *layout.shape(name)), spec.missing, _on_disk(spec.dtype))
+            name: np.full((length, *layout.shape(name)), spec.missing, spec.dtype)
             for name, spec in layout.fields.items()
         }
 
@@ -121,7 +121,8 @@ class Writer:
         keys = self._manifest.keys(number)
         # Whoever reads a status or `computed` must find the rest already there.
         order = sorted(results, key=lambda name: (name == COMPUTED, name == "status"))
-        _commit(self._folder, {keys[self._manifest.stored(n)]: results[n].data for n in order})
+        files = {keys[self._manifest.stored(name)]: chunk_bytes(results[name]) for name in order}
+        _commit(self._folder, files)
 
     def _write_swept(self, axis: Axis, first: int, last: int) -> None:
         """Write the files that are missing of the swept values from `first` to `last`."""
@@ -134,21 +135,16 @@ class Writer:
             }
             if not all((self._folder / key).exists() for key in keys.values()):
                 rows = axis.rows(np.minimum(part * length + np.arange(length), axis.size - 1))
-                files = {keys[k]: v.astype(_on_disk(v.dtype)).tobytes() for k, v in rows.items()}
-                _commit(self._folder, files)
-
-
-def _on_disk(dtype: Any) -> np.dtype[Any]:
-    return np.dtype(dtype).newbyteorder("<")
+                _commit(self._folder, {keys[key]: chunk_bytes(rows[key]) for key in keys})
 
 
 def _commit(folder: Path, files: Mapping[str, Any]) -> None:
     """Write all files aside and flush them to the disk, and only then move them in, in order."""
     drafts = [folder / SCRATCH / str(position) for position in range(len(files))]
     for draft, content in zip(drafts, files.values(), strict=True):
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
+        draft.write_bytes(content)
+    for draft in drafts:
+        with draft.open("rb+", buffering=0) as file:
             os.fsync(file.fileno())
     for draft, key in zip(drafts, files, strict=True):
         draft.replace(folder / key)

@@ -124,7 +124,7 @@ def _name(value: Any) -> Any:
 
 
 def _library_name(definition: Any) -> str:
-    """The name of a class or function that is defined at the top of a module whose code is known."""
+    """The name of a class or function from the top level of a module whose code is known."""
     module, name = definition.__module__ or "", definition.__qualname__
     known = module.partition(".")[0] in ("builtins", "jaxeco", *_LIBRARIES)
     if not known or getattr(sys.modules.get(module), name, None) is not definition:
