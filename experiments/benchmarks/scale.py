@@ -100,7 +100,7 @@ def here_and_on_workers(folder: str, side: int) -> Callable[[], Any]:
 
 def _victim(folder: str, side: int, store: Path, ready: Any) -> None:
     _warm_up(folder)
-    ready.set()
+    ready.send(True)
     _sweep(_grid(side), store=store)
 
 
@@ -119,10 +119,11 @@ def kill_and_resume(folder: str, side: int, kills: int) -> Callable[[], Any]:
         life = 2 * (time.perf_counter() - started) / kills
         done, landed, lost, wrong = np.zeros((side, side), bool), 0, 0, 0
         for _ in range(kills):
-            ready = context.Event()
+            heard, ready = context.Pipe(duplex=False)
             process = context.Process(target=_victim, args=(folder, side, store, ready))
             process.start()
-            ready.wait(timeout=300)
+            ready.close()
+            heard.recv()
             time.sleep(rng.uniform(0, life))
             process.kill()
             process.join()

@@ -83,7 +83,8 @@ class Manifest:
     shape: list[int]
     chunk: list[int]
     results: dict[str, dict[str, int]]
-    """For the array of each result, its `inner_dimensions` and the `bytes` of a chunk."""
+    """For the array of each result, its `inner_dimensions`, and either the `bytes` of a chunk or,
+    for text, the most `characters` of an entry."""
     names: dict[str, str]
     """The name in the store of each variable and dimension that is not stored under its own."""
     fingerprint: dict[str, Any]
@@ -135,17 +136,17 @@ class Manifest:
         """The chunks for which every result, `computed` among them, has a whole file."""
         grid, whole = self.tiling.grid, []
         for array, spec in self.results.items():
-            places = _places(folder / array, len(grid), spec["bytes"])
+            places = _places(folder / array, len(grid), spec.get("bytes"))
             whole.append({int(np.ravel_multi_index(place, grid)) for place in places})
         return set.intersection(*whole)
 
 
-def _places(array: Path, dimensions: int, size: int) -> Iterator[tuple[int, ...]]:
+def _places(array: Path, dimensions: int, size: int | None) -> Iterator[tuple[int, ...]]:
     if not array.is_dir():
         return
     with os.scandir(array) as files:
         for file in files:
-            if re.fullmatch(r"c(\.\d+)+", file.name) and file.stat().st_size == size:
+            if re.fullmatch(r"c(\.\d+)+", file.name) and size in (None, file.stat().st_size):
                 yield tuple(map(int, file.name.split(".")[1 : 1 + dimensions]))
 
 
@@ -155,7 +156,11 @@ def chunk_key(array: str, place: Iterable[int]) -> str:
 
 
 def chunk_bytes(values: np.ndarray) -> Any:
-    """The contents of a chunk's file: its elements in C order, little-endian."""
+    """The contents of a chunk's file: its elements in C order, little-endian or as UTF-8."""
+    if values.dtype.kind in "UO":
+        from numcodecs import VLenUTF8
+
+        return VLenUTF8().encode(values.astype(object).ravel())
     return np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data
 
 

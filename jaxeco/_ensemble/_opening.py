@@ -36,10 +36,13 @@ def open_store(path: str | os.PathLike[str]) -> "xr.Dataset":
 
     import xarray as xr
 
-    from ._snapshot import Snapshot
+    from ._snapshot import Snapshot, with_fixed_width
 
     snapshot = Snapshot(folder, manifest)
     stored = xr.open_dataset(snapshot, engine="zarr", zarr_format=3, consolidated=True)  # type: ignore[arg-type]
+    for array, spec in manifest.results.items():
+        if "characters" in spec:
+            stored[array] = with_fixed_width(stored.variables[array], spec["characters"])
     names = {safe: name for name, safe in manifest.names.items()}
     dataset = stored.rename(names)
     for variable in dataset.variables.values():

@@ -33,13 +33,13 @@ def new_manifest(design: Design, layout: Layout, fingerprint: Fingerprint) -> Ma
         for key, row in swept_sample(axis).items():
             used += [layout.label(key), *layout.swept_dims(axis, key, row.ndim)]
     names = safe_names(used)
-    results = {
-        names.get(name, name): {
-            "inner_dimensions": len(spec.dims),
-            "bytes": math.prod(tiling.chunk + layout.shape(name)) * np.dtype(spec.dtype).itemsize,
-        }
-        for name, spec in layout.fields.items()
-    }
+    results = {}
+    for name, spec in layout.fields.items():
+        dtype, count = np.dtype(spec.dtype), math.prod(tiling.chunk + layout.shape(name))
+        size = {"bytes": count * dtype.itemsize}
+        if dtype.kind == "U":
+            size = {"characters": dtype.itemsize // 4}
+        results[names.get(name, name)] = {"inner_dimensions": len(spec.dims), **size}
     return Manifest(list(tiling.shape), list(tiling.chunk), results, names, fingerprint)
 
 
@@ -48,8 +48,6 @@ def metadata_files(manifest: Manifest, design: Design, layout: Layout) -> dict[s
 
     They are spelt out here, so that the format does not change with the defaults of Zarr's library.
     """
-    from numcodecs import VLenUTF8
-
     files, arrays, swept = {}, {}, []
 
     def add(name: str, dims: tuple[str, ...], *details: Any) -> None:
@@ -57,11 +55,9 @@ def metadata_files(manifest: Manifest, design: Design, layout: Layout) -> dict[s
 
     for name, labels in layout.coords.items():
         values = np.asarray(labels)
-        is_text = values.dtype.kind in "UO"
-        dtype, missing = (str, "") if is_text else (values.dtype, 0)
-        add(name, (name,), values.shape, (max(1, values.size),), dtype, missing, {})
-        content = VLenUTF8().encode(values.astype(object)) if is_text else chunk_bytes(values)
-        files[chunk_key(manifest.stored(name), [0])] = bytes(content)
+        missing = "" if values.dtype.kind in "UO" else 0
+        add(name, (name,), values.shape, (max(1, values.size),), values.dtype, missing, {})
+        files[chunk_key(manifest.stored(name), [0])] = bytes(chunk_bytes(values))
     for axis in design.axes:
         for key, row in swept_sample(axis).items():
             name, dims = layout.label(key), layout.swept_dims(axis, key, row.ndim)
@@ -87,7 +83,7 @@ def metadata_files(manifest: Manifest, design: Design, layout: Layout) -> dict[s
 def _array(
     dims: list[str], shape: Any, chunk: Any, dtype: Any, missing: Any, attrs: Any
 ) -> dict[str, Any]:
-    is_text = dtype is str
+    is_text = np.dtype(dtype).kind in "UO"
     encoding = {"name": "bytes", "configuration": {"endian": "little"}}
     return {
         "zarr_format": 3,

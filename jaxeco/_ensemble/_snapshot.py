@@ -1,8 +1,12 @@
-"""A view of a store that shows only whole chunks. Importing it needs Zarr."""
+"""Lazy views of a store: of its whole chunks only, and of its text. Importing it needs Zarr."""
 
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 from zarr.storage import LocalStore
 
 from ._format import Manifest
@@ -30,3 +34,21 @@ class Snapshot(LocalStore):
                 "Call .load() on a result before removing its store."
             )
         return content
+
+
+class _FixedWidth(BackendArray):
+    def __init__(self, text: xr.Variable, characters: int) -> None:
+        self._text, self.shape, self.dtype = text, text.shape, np.dtype(f"U{characters}")
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: Any) -> np.ndarray:
+        return np.asarray(self._text[key].values).astype(self.dtype)
+
+
+def with_fixed_width(text: xr.Variable, characters: int) -> xr.Variable:
+    """Stored text, still lazy, with the type that it has in a result in memory."""
+    lazy = indexing.LazilyIndexedArray(_FixedWidth(text, characters))
+    return xr.Variable(text.dims, indexing.MemoryCachedArray(lazy), text.attrs)

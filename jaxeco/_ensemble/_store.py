@@ -119,8 +119,9 @@ class Writer:
         for axis, (first, last) in zip(self._design.axes, corners, strict=True):
             self._write_swept(axis, first, last)
         keys = self._manifest.keys(number)
-        # Whoever reads a status or `computed` must find the rest already there.
-        order = sorted(results, key=lambda name: (name == COMPUTED, name == "status"))
+        # Whoever reads a code such as a status, or `computed`, must find the rest already there.
+        codes = [name for name, spec in self._layout.fields.items() if "flag_values" in spec.attrs]
+        order = sorted(results, key=lambda name: (name == COMPUTED, name in codes))
         files = {keys[self._manifest.stored(name)]: chunk_bytes(results[name]) for name in order}
         _commit(self._folder, files)
 

@@ -1,9 +1,11 @@
 """Saving results as netCDF or CSV."""
 
+import contextlib
 import importlib.util
 import itertools
 import json
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,14 +53,16 @@ def _write_netcdf(dataset: "xr.Dataset", path: Path) -> None:
     names = [name for name in {*dataset.variables, *dataset.dims} if "/" in str(name)]
     dataset = dataset.rename({name: str(name).replace("/", "%2F") for name in names})
     on_disk = any("source" in variable.encoding for variable in dataset.variables.values())
-    with DeferringFile(path) as file:
-        if on_disk and dataset.nbytes > _BYTES_A_WRITE and importlib.util.find_spec("dask"):
+    with contextlib.ExitStack() as stack:
+        if "dask" in sys.modules or (on_disk and importlib.util.find_spec("dask")):
             import dask
 
-            with dask.config.set({"scheduler": "synchronous", "array.chunk-size": _BYTES_A_WRITE}):
-                dataset.chunk("auto").to_netcdf(file, engine="h5netcdf")
-        else:
-            dataset.to_netcdf(file, engine="h5netcdf")
+            # With a cluster as Dask's default, xarray would send it the open file.
+            options = {"scheduler": "synchronous", "array.chunk-size": _BYTES_A_WRITE}
+            stack.enter_context(dask.config.set(options))
+            if on_disk and dataset.nbytes > _BYTES_A_WRITE:
+                dataset = dataset.chunk("auto")
+        dataset.to_netcdf(stack.enter_context(DeferringFile(path)), engine="h5netcdf")
 
 
 def _comment(key: str, value: Any) -> str:

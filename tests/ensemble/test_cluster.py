@@ -103,6 +103,13 @@ def test_a_script_and_the_module_beside_it_reach_the_workers(client, tmp_path, m
     np.testing.assert_allclose(result["x_final"].sel(state="n"), exact, rtol=1e-5)
 
 
+def test_a_result_is_saved_while_a_cluster_is_the_default(toy, client, tmp_path):
+    stored = toy(GRID, store=tmp_path / "run.zarr")
+    with Client(client.scheduler.address):
+        je.save(stored, tmp_path / "out.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "out.nc"), toy(GRID))
+
+
 def test_an_error_on_a_worker_reaches_the_caller(toy, client):
     with pytest.raises(ZeroDivisionError):
         toy(GRID, task=lambda chunk: 1 / 0, client=client)

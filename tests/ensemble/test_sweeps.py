@@ -60,6 +60,21 @@ def test_a_sweep_is_identical_however_it_is_resumed(tmp_path):
         xr.testing.assert_identical(sweep(over, store=tmp_path), whole)
 
 
+@pytest.mark.parametrize("analysis", ["stability_map", "persistence_map"])
+def test_maps_resume_as_sweeps_do(tmp_path, analysis):
+    model = je.models.lotka_volterra([1, 1], [[-1, -0.5], [-0.5, -1]])
+    over = {"A[0,1]": np.linspace(-2, -0.1, 9), "A[1,0]": np.linspace(-2, -0.1, 7)}
+    whole, store = getattr(je, analysis)(model, over=over), tmp_path / "run.zarr"
+    getattr(je, analysis)(model, over=over, store=store)
+    (store / "computed" / "c.0.0").unlink()
+    resumed = getattr(je, analysis)(model, over=over, store=store)
+    xr.testing.assert_identical(resumed[dict.fromkeys(over, 1)], whole[dict.fromkeys(over, 1)])
+    je.save(resumed, tmp_path / "out.nc")
+    xr.testing.assert_identical(resumed, whole)
+    assert resumed.dtypes == whole.dtypes
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), whole)
+
+
 def test_the_command_resumes_a_store_into_a_file(tmp_path, capsys):
     store, out = shutil.copytree(VERSION_1, tmp_path / "run.zarr"), tmp_path / "out.csv"
     command = ["sweep", f"{__file__}:logistic", "--over", "r=0.5,1.5", "--over", "K=2"]
