@@ -148,12 +148,11 @@ class Bifurcations:
         size = len(self.model.variables)
         scale = typical(np.vstack([np.zeros(size), *(branch.x for branch in self.branches)]))
         nudge = 1 + 0.05 * np.cos(np.arange(size) * 2.4)
-        positions, starts = [], []
+        (low, high), positions, starts = self.bounds, [], []
+        margin = 1e-12 * max(abs(low), abs(high))  # so that branches cross the ends of the grid
         for branch in self.branches:
             spirals = ((branch.eigenvalues.real > 0) & (branch.eigenvalues.imag > 0)).any(axis=1)
-            sides = branch.value[:, None] <= grid
-            sides[:, -1] = branch.value < grid[-1]
-            sides[:, 0] = branch.value <= grid[0]
+            sides = branch.value[:, None] < grid.clip(low + margin, high - margin)
             for k, position in zip(*np.nonzero(sides[1:] != sides[:-1]), strict=True):
                 if spirals[k] or spirals[k + 1]:
                     x = (branch.x[k] + branch.x[k + 1]) / 2
@@ -248,9 +247,8 @@ def _warn_of_gaps(atlas: Atlas, name: str, singular: np.ndarray) -> None:
             gaps.append(f"{label} has a continuum of equilibria, which is left out")
     for node in atlas.dead_ends:
         label = community_label(_residents(family.model, node.present))
-        gaps.append(
-            f"a branch of {label} could not be followed past {name} = {family.value(node.z[-1]):.6g}"
-        )
+        value = family.value(node.z[-1])
+        gaps.append(f"a branch of {label} could not be followed past {name} = {value:.6g}")
     if gaps:
         warnings.warn(
             f"The diagram is incomplete: {'; '.join(gaps[:5])}.", JaxecoWarning, stacklevel=4

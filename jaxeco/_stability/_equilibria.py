@@ -231,6 +231,7 @@ def equilibrium_sensitivities(
         )
     x, columns = np.where(equilibrium.x > 0, equilibrium.x, np.nan), {}
     for target, slopes in zip(targets, map(np.asarray, derivatives), strict=True):
+        slopes = np.where(np.abs(slopes) < 1e-70, 0, slopes)  # from the floor under absent species
         for index in np.ndindex(target.shape):
             whole = ",".join(map(str, target.index + index))
             name = f"{target.key.partition('[')[0]}[{whole}]" if index else target.key

@@ -52,7 +52,7 @@ def solve(matrix: Array, b: Array) -> Solved:
 def solve_scalars(matrix: list[list[Array]], b: list[Array]) -> Solved:
     """`solve` on lists of scalars, which vectorise across a batch.
 
-    Keep the result in scalars up to the edge of a loop: XLA can take minutes to fuse it with arrays.
+    Keep the result in scalars until a loop ends: XLA can take minutes to fuse it with arrays.
     """
     size = len(b)
     rows = [[*row, value] for row, value in zip(matrix, b, strict=True)]

@@ -155,7 +155,7 @@ def lotka_volterra_equilibrium(r: Array, A: Array, present: Any) -> FacePoint:
     balanced = (~present | (jnp.abs(value) <= ACCEPTED * gross)).all()
     # A density that rounding alone made positive is felt by no resident.
     felt = (both & (jnp.abs(terms) > ACCEPTED * gross[:, None])).any(axis=0)
-    dependent = pivots.min() == 0
+    dependent = pivots.min() < 1e-11
     found = balanced & ~dependent & (~present | (felt & (x > 0))).all()
     rates = jnp.where(present, 0, value)
     jacobian = jnp.where(both, terms, jnp.diag(rates))

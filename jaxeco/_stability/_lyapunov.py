@@ -16,6 +16,7 @@ from .._integrate import DEFAULT_MAX_STEPS, Settings, block_size, checked_settin
 from .._integrate._driver import Driver, Run, batched_like
 from .._model import Design, Model, check_model, provenance
 from .._sweep import _checked_times, _sweep_start, _warn_of_failures
+from ..solvers import Tsit5
 from ._search import check_members
 from ._settle import with_stiff_rerun
 
@@ -29,7 +30,10 @@ _LARGEST_LOG = 200.0
 
 def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -> dict[str, Array]:
     settings = dataclasses.replace(settings, differentiating=True)
-    driver = Driver(member.model, member.x0.dtype, jnp.zeros_like(t1), t1, settings)
+    # Differentiated, Tsit5 compiles in half the time of Taylor. It still hands over stiff runs.
+    chosen = dataclasses.replace(settings, solver=settings.solver or Tsit5())
+    driver = Driver(member.model, member.x0.dtype, jnp.zeros_like(t1), t1, chosen)
+    driver.settings = settings
     system, species = driver.system, member.model.is_species
 
     def leg(state: tuple[Run, Array, Array, Array], end: Array) -> tuple[Any, Array]:
@@ -117,5 +121,5 @@ def lyapunov_exponent(
     attrs = provenance("lyapunov_exponent", model, start, **times, **settings.attributes())
     task, layout = partial(_task, settings, (transient, end), block), Layout(fields, {}, attrs)
     result = run(task, ensemble, layout, block=block, store=store, client=client, progress=progress)
-    _warn_of_failures(result["status"])
+    _warn_of_failures(result["status"].expand_dims("run") if over is None else result["status"])
     return float(result["lyapunov_exponent"]) if over is None else result

@@ -144,9 +144,9 @@ def _with_spectra(chunk: Chunk, table: Table) -> Table:
 
 
 def _index_sums(table: Table, faces: np.ndarray, members: int) -> np.ndarray:
-    """For each member and face, the sum of the indices of the equilibria that resist invasion there.
+    """For each member and face, the sum of the indices of the equilibria uninvadable within it.
 
-    It is 1 wherever densities stay bounded (Hofbauer 1990), and NaN stands for a degenerate case.
+    By the index theorem it is 1 wherever densities stay bounded. NaN marks a degenerate case.
     """
     bits = 2.0 ** np.arange(faces.shape[1])
     codes, invaders = (faces @ bits).astype(int), table["rates"] > 0

@@ -30,7 +30,7 @@ MOST_SPECIES = 10
 MOST_LOTKA_VOLTERRA_SPECIES = 16
 _SAME_ROOT = 1e-7
 _WIDEST_DECADES = 13
-_LANES_AT_ONCE = 1 << 18
+_NUMBERS_AT_ONCE = 1 << 23
 
 
 def take(table: Table, which: Any) -> Table:
@@ -50,7 +50,8 @@ def alone(model: Model) -> Chunk:
 
 def in_groups(chunk: Chunk, rows_each: int) -> Iterator[tuple[int, Chunk]]:
     """Parts of `chunk` whose tables fit in memory, with the position of their first member."""
-    size = max(1, _LANES_AT_ONCE // rows_each)
+    variables = len(chunk.ensemble.model.variables)  # type: ignore[union-attr]
+    size = max(1, _NUMBERS_AT_ONCE // (rows_each * (8 + variables**2)))
     for first in range(0, len(chunk), size):
         yield first, chunk[np.arange(first, min(first + size, len(chunk)))]
 

@@ -1,4 +1,4 @@
-"""A periodic orbit of one community by shooting, as a pure function for `jax.jit` and `jax.vmap`."""
+"""A periodic orbit of one community by shooting, as a pure function for jit and vmap."""
 
 import copy
 import dataclasses

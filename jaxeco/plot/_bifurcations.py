@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from .._errors import InputError, unknown_name
 from .._stability import Bifurcations, community_label
+from ._stability import with_plain_log_ticks
 from ._style import COLOURS, DARK, axes, legend_beside, text
 
 _MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D", "branch": "^", "kink": "v"}
@@ -48,7 +49,7 @@ def bifurcation_diagram(
     ax.set(xlabel=text(result.name), ylabel=text(state))
     _leave_out_asymptotes(ax, result, column)
     legend_beside(ax)
-    return ax
+    return with_plain_log_ticks(ax)
 
 
 def _draw_branches(ax: Axes, result: Bifurcations, column: int) -> None:
