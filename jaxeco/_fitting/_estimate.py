@@ -23,6 +23,8 @@ class Estimate:
     """The best of the optima that the starts reached."""
 
     problem: Problem
+    points: np.ndarray
+    """Where each start began."""
     optima: Optima
 
     @cached_property

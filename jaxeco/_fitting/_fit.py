@@ -126,7 +126,7 @@ def fit(
     points = starting_points(objective, problem.unknowns, count, as_seed(seed))
     fallback = stiff if solver is None else None
     objective, optima = search(objective, problem.y, points, fallback, iterations, progress)
-    result = Fit(Estimate(dataclasses.replace(problem, objective=objective), optima))
+    result = Fit(Estimate(dataclasses.replace(problem, objective=objective), points, optima))
     for message in result.warnings:
         warn(message)
     return result

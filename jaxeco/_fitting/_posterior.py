@@ -101,12 +101,19 @@ class _Unconstrained:
 
 
 def sample(
-    estimate: Estimate, priors: Any, draws: int, warmup: int, chains: int, seed: int, progress: bool
+    estimate: Estimate,
+    priors: Any,
+    draws: int,
+    warmup: int,
+    chains: int,
+    seed: int,
+    progress: bool | None,
 ) -> Any:
     """ArviZ data with a variable for each unknown."""
     try:
         import arviz
-        from numpyro.infer import MCMC, NUTS
+
+        from ._chains import run_chains
     except ImportError:
         raise missing_extra("Fit.posterior", "bayes") from None
 
@@ -137,30 +144,14 @@ def sample(
         u = jnp.arcsinh(values / problem.objective.coordinates.scale)
         return surprise(u) - prior - space.log_slopes(z).sum()
 
-    sampler = MCMC(
-        NUTS(potential_fn=potential, dense_mass=centre.size <= 30, target_accept_prob=0.85),
-        num_warmup=warmup,
-        num_samples=draws,
-        num_chains=chains,
-        chain_method="vectorized",
-        progress_bar=progress,
-    )
-    firsts = np.random.default_rng(seed).standard_normal((chains, centre.size))
-    sampler.run(
-        jax.random.key(seed),
-        init_params=jnp.asarray(firsts if chains > 1 else firsts[0]),
-        extra_fields=("energy", "num_steps", "accept_prob"),
-    )
-    white = np.asarray(sampler.get_samples(group_by_chain=True))
-    values = np.asarray(space.values(centre + white @ whitening.T))
-    renamed = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
-    extras = sampler.get_extra_fields(group_by_chain=True)
+    stats = run_chains(potential, centre.size, draws, warmup, chains, seed, progress)
+    values = np.asarray(space.values(centre + stats.pop("position") @ whitening.T))
     groups = {
         "posterior": {label: values[..., i] for i, label in enumerate(problem.labels)},
-        "sample_stats": {renamed.get(name, name): np.asarray(v) for name, v in extras.items()},
+        "sample_stats": stats,
         "observed_data": {"observed": problem.y},
     }
-    _check_mixing(values, groups["sample_stats"]["diverging"], problem.labels)
+    _check_mixing(values, stats["diverging"], problem.labels)
     takes_keywords = "posterior" in inspect.signature(arviz.from_dict).parameters  # before 1.0
     return arviz.from_dict(**groups) if takes_keywords else arviz.from_dict(groups)
 

@@ -63,4 +63,6 @@ def band(estimate: Estimate, experiment: str, ts: Any, level: float) -> pd.DataF
     with np.errstate(all="ignore"):
         for name, side in (("low", -1), ("high", 1)):
             parts[name] = np.where(logged, mean * np.exp(side * reach / mean), mean + side * reach)
+    densities = [name not in objective.observation.derived for name in series]
+    parts["low"] = np.where(densities, np.maximum(parts["low"], 0), parts["low"])
     return pd.concat({k: pd.DataFrame(v, index, list(series)) for k, v in parts.items()}, axis=1)

@@ -117,6 +117,15 @@ class Fit:
         return self._estimate.warnings()
 
     @property
+    def starts(self) -> pd.DataFrame:
+        """A row a start: its guesses, the `loglik` that it reached, and whether it `converged`."""
+        optima, problem = self._estimate.optima, self._problem
+        guesses = problem.objective.coordinates.values(self._estimate.points)
+        reached = np.where(np.isfinite(optima["value"]), optima["loglik"], np.nan)
+        table = pd.DataFrame(guesses, columns=problem.labels)
+        return table.assign(loglik=reached, converged=optima["converged"])
+
+    @property
     def experiments(self) -> tuple[str, ...]:
         """The names of the experiments, or nothing if `data` was one table."""
         return tuple(name for name in self._problem.courses if name)
@@ -231,7 +240,7 @@ class Fit:
         warmup: int = 500,
         chains: int = 4,
         seed: int = 0,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> Any:
         """Sample the posterior by NUTS, from around the fit. It needs the `bayes` extra.
 

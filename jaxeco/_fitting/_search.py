@@ -1,7 +1,7 @@
 """The search for the best fit, from many starts at once."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -67,7 +67,11 @@ def minimise(
     """`minimise_chunk` for all of `rows`, on all cores."""
     task = partial(_rows_of_chunk, objective, rows, shared)
     ensemble = Ensemble.counting(len(rows["u"]))
-    finished = stream(task, ensemble, block=block_for(objective), progress=progress)
+    return in_order(stream(task, ensemble, block=block_for(objective), progress=progress))
+
+
+def in_order(finished: Iterable[tuple[range, Optima]]) -> Optima:
+    """The results of a stream, joined in the order of their members."""
     parts = [part for _, part in sorted(finished, key=lambda pair: pair[0].start)]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
