@@ -6,7 +6,8 @@ index alone, and its size from the number of nodes, so chunking changes nothing.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -79,25 +80,36 @@ def _matrices(plan: Plan, index: Array) -> Array:
     return matrices * signs
 
 
-def _verdict(matrix: Array) -> Array:
-    size = len(matrix)
-    shifted = matrix / jnp.maximum(jnp.abs(matrix).max(), 1e-300) + _MARGIN * jnp.eye(size)
-    if size <= _LARGEST_BY_POLYNOMIAL:
-        polynomial = coefficients(shifted)
-        stable = is_hurwitz(polynomial)
-    else:
-        roots = jnp.linalg.eigvals(shifted)
-        polynomial, stable = list(jnp.poly(roots).real), (roots.real < 0).all()
+def _code(stable: Any, polynomial: list[Any]) -> Any:
     # Both criteria are necessary, so only rounding could make a stable matrix fail one.
-    first = stable | (jnp.stack(polynomial) > 0).all()
+    first = stable | reduce(and_, (coefficient > 0 for coefficient in polynomial))
     second = stable | (second_criterion(polynomial) > 0)
-    return (_STABLE * stable + _FIRST * first + _SECOND * second).astype(jnp.int8)
+    return (_STABLE * stable + _FIRST * first + _SECOND * second).astype(np.int8)
+
+
+def _verdict(matrix: Array) -> Array:
+    scaled = matrix / jnp.maximum(jnp.abs(matrix).max(), 1e-300)
+    polynomial = coefficients(scaled + _MARGIN * jnp.eye(len(matrix)))
+    return _code(is_hurwitz(polynomial), polynomial)
+
+
+def _verdicts_by_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """On the host, since JAX's batched `eigvals` can hang when every core's thread calls it."""
+    strongest = np.maximum(np.abs(matrices).max(axis=(-2, -1)), 1e-300)
+    roots = np.linalg.eigvals(matrices) / strongest[..., None] + _MARGIN
+    polynomial = np.zeros((roots.shape[-1] + 1, *strongest.shape), complex)
+    polynomial[0] = 1
+    for root in np.moveaxis(roots, -1, 0):
+        polynomial[1:] -= root * polynomial[:-1]
+    return _code((roots.real < 0).all(axis=-1), list(polynomial.real))
 
 
 def _draw_batch(member: Member, plan: Plan, keep_matrices: bool) -> dict[str, Array]:
     matrices = _matrices(plan, member.index)
-    verdicts = {"verdict": jax.vmap(_verdict, -1)(matrices)}
-    return verdicts | ({"matrix": jnp.moveaxis(matrices, -1, 0)} if keep_matrices else {})
+    found = {"matrix": jnp.moveaxis(matrices, -1, 0)} if keep_matrices else {}
+    if len(matrices) <= _LARGEST_BY_POLYNOMIAL:
+        found["verdict"] = jax.vmap(_verdict, -1)(matrices)
+    return found
 
 
 class Draws(NamedTuple):
@@ -184,17 +196,19 @@ class Sampler:
     def _compute(self, tally: Tally, matrices: bool, chunk: Chunk) -> dict[str, np.ndarray]:
         on_cpu = chunk.device.platform == "cpu"
         sometimes_singular = self.shared_matching is None and not self.always_singular
+        large = len(self.digraph) > _LARGEST_BY_POLYNOMIAL
         # The runner sizes a GPU's blocks by their outputs, so there the matrices must be one.
-        keep = matrices or sometimes_singular or not on_cpu
+        keep = matrices or sometimes_singular or large or not on_cpu
         member_bytes = 8 * self.plan.batch * (self.plan.signs.size if keep else 1)
         step = max(1, (_CPU_BYTES if on_cpu else _GPU_BYTES) // member_bytes)
         parts = []
         for start in range(0, len(chunk), step):
             some = chunk[np.arange(start, min(start + step, len(chunk)))]
             found = some.map(_draw_batch, self.plan, keep, block=1)
+            codes = _verdicts_by_eigenvalues(found["matrix"]) if large else found["verdict"]
             wanted = some.index[:, None] * self.plan.batch + np.arange(self.plan.batch) < self.draws
             stable, first, second = (
-                wanted & (found["verdict"] & bit > 0) for bit in (_STABLE, _FIRST, _SECOND)
+                wanted & (codes & bit > 0) for bit in (_STABLE, _FIRST, _SECOND)
             )
             if self.always_singular:
                 stable[:] = first[:] = False
