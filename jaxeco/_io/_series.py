@@ -257,16 +257,16 @@ def _widen(
 
     seen: Counter[Any] = Counter()
     wide: dict[Any, dict[str, float]] = {}
-    spellings: dict[str, None] = {}
+    spelled = _spellings(data, [row.at(naming) for row in rows], list(frame.index))
+    spellings = dict.fromkeys(spelled.values())
     grouping = data.called(_GROUP_WORDS)
     for row, moment, value in zip(rows, frame.index, frame.iloc[:, 0], strict=True):
-        name = row.at(naming)
+        name = spelled[row.at(naming)]
         if not name:
             raise data.table.error(row, naming, data.names[naming], "names no series. Fill it in.")
         group = (moment, *(row.at(column) for column in grouping if column != naming))
         wide.setdefault((*group, seen[group, name]), {})[name] = value
         seen[group, name] += 1
-        spellings[name] = None
     chosen = list(spellings) if wanted is None else []
     for name in wanted or ():
         if not (matching := _matching(name, spellings)):
@@ -274,6 +274,19 @@ def _widen(
         chosen += sorted(matching)
     index = pd.Index([group[0] for group in wide], float, name="time")
     return pd.DataFrame(list(wide.values()), index, chosen, float)
+
+
+def _spellings(data: Columns, names: list[str], times: list[float]) -> dict[str, str]:
+    """The series that each name means. Hare is hare, unless both are counted at one time."""
+    counts = Counter((key(name), moment) for name, moment in set(zip(names, times, strict=True)))
+    distinct = {alike for (alike, _), count in counts.items() if count > 1}
+    first: dict[str, str] = {}
+    meant = {
+        name: name if key(name) in distinct else first.setdefault(key(name), name)
+        for name in dict.fromkeys(names)
+    }
+    data.table.notes += [f"Read {name!r} as {to!r}." for name, to in meant.items() if name != to]
+    return meant
 
 
 def _note_groups(data: Columns, texts: dict[int, list[str]]) -> None:

@@ -59,7 +59,9 @@ def _from_links(table: Table) -> Square:
     nodes: dict[str, int] = {}
     entries: dict[tuple[int, int], Cell] = {}
     for row in data.rows:
-        if row.filled == [source]:  # a node that is only declared
+        if row.at(source) and not (
+            row.at(target) or row.at(effects[0])
+        ):  # a node that is only declared
             nodes.setdefault(row.at(source), len(nodes))
             continue
         for column in (source, target):

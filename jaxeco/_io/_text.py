@@ -5,6 +5,7 @@ import gzip
 import io
 import os
 import re
+import unicodedata
 import warnings
 import zlib
 from pathlib import Path
@@ -70,6 +71,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
         text = _from_code_page(data, name)
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         raise _not_text(name)
+    text = unicodedata.normalize("NFC", text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -100,6 +102,13 @@ def _unicode_encoding(data: bytes) -> str | None:
 def _from_code_page(data: bytes, name: str) -> str:
     if b"\x00" in data:
         raise _not_text(name)
+    partly = data.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", partly)) > 2 * partly.count("\ufffd"):
+        line = partly.count("\n", 0, partly.index("\ufffd")) + 1
+        raise InputError(
+            f"{name} seems to be UTF-8, but line {line} is not. Type that line again, or give "
+            "encoding= if the file is in a code page."
+        )
     encoding = "cp1252"
     # Western text has its accents singly, which is too little for a detector to go on.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):

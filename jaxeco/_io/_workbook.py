@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -72,7 +73,7 @@ def _text(computed: Any, written: Any) -> str:
         return StoredNumber(int(value) if value.is_integer() and abs(value) < 1e15 else value)
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 class StoredNumber(str):

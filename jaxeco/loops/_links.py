@@ -1,6 +1,7 @@
 """A web as plain data, and the arrows in which users write its links."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -147,7 +148,7 @@ def check_size(size: int, where: str) -> None:
 
 def check_name(name: object, where: str) -> str:
     """A node's name as text on one line."""
-    text = " ".join(str(name).split())
+    text = " ".join(unicodedata.normalize("NFC", str(name)).split())
     if not text or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
         raise InputError(f"{where}: {name!r:.60} cannot name a node. Use printable text.")
     return text

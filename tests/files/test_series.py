@@ -89,6 +89,7 @@ NOTED = {
     "Trapping, 2024\n\n" + CLEAN: "row 1 .*above the header",
     "Site,Lake A\nExported,2024-01-05\n\n" + CLEAN: "row 1, 2",
     ",counts,counts\n" + CLEAN: "above the header",
+    LONG.replace("10,hare", "10,Hare"): "Read 'Hare' as 'hare'",
     CLEAN + "Total,2617.7,10.35\n": "row 5 .*summary",
     CLEAN.replace(",\n", "\n"): "row 4, are shorter",
     "day,hare,lynx,note\n0,1200.5,4.25,wet\n10,1347,6.1,dry\n29,70.2,,\n": "column 'note'",
@@ -144,6 +145,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, settl
         ("0,1,2\n1,3,4\n", "no row that names"),
         ("day,hare\n", "no data"),
         ("", "empty"),
+        ("t,lièvre,été,mûre\n0,1,2,3\n".encode() + b"# \xe9\n", "UTF-8, but line 3"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "not text"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         (gzip.compress(CLEAN.encode())[:-12], "damaged gzip"),
@@ -177,6 +179,10 @@ def test_long_replicates_keep_their_rows(read):
         assert read(content).to_numpy().tolist() == [[1, 3], [2, 4]]
     with pytest.warns(je.JaxecoWarning, match="differ in 'taxon'"):
         assert read(content, names="rep", values="density", columns=["B"])["b"].tolist() == [4, 2]
+
+
+def test_names_are_alike_across_accent_forms_but_not_when_counted_together(read):
+    assert list(read("t,species,n\n0,e\u0301,1\n1,\xe9,2\n0,S,3\n0,s,4\n")) == ["é", "S", "s"]
 
 
 def test_fill_values_units_and_origin(read):

@@ -59,7 +59,7 @@ def _links(edge: dict[str, Any], ends: list[str], what: str) -> list[Link]:
                 f"{what} has the arrow {kind!r:.40}, which is not understood. Set arrows.to.type "
                 "to 'triangle' for positive or 'circle' for negative."
             )
-        signs[end] = _ARROWS[kind]
+        signs[end] = _ARROWS[str(kind)]
     if edge.get("sign") in (1, -1) and signs.setdefault("to", int(edge["sign"])) != edge["sign"]:
         raise InputError(f"{what} has a sign and an arrow that disagree. Correct one.")
     if not signs:
