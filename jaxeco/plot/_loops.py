@@ -18,6 +18,8 @@ from ._style import COLOURS, DARK, axes, text
 _POSITIVE, _NEGATIVE = COLOURS[0], COLOURS[5]
 _MOST_NODES = 60
 _POINTS = 401
+_BOWS = (0, 0.15, -0.15, 0.3, -0.3, 0.5, -0.5, 0.75, -0.75, 1, -1, 1.3, -1.3)
+_BOWS_APART = (0.3, 0.5, 0.75, 1)  # all to the left, so that opposite links part
 _LONGEST_INNER_NAME = 3
 # Each entry's colour, and how much of it is mixed into white.
 _CELLS = {
@@ -52,7 +54,11 @@ def web(
     extent = max(abs(place - centre) for place in places.values()) or 1.0
     radius = min(0.2 * nearest, 0.17 * extent)
     outward = {name: np.exp(1j * np.angle(place - centre)) for name, place in places.items()}
-    for source, target, link in graph.edges(data=True):
+    head = max(0.42 * radius, 0.025 * extent)
+    routes: dict[tuple[str, str], np.ndarray] = {}
+    # Short links first, since they have the least room to bend.
+    by_length = sorted(graph.edges(data=True), key=lambda e: abs(places[e[0]] - places[e[1]]))
+    for source, target, link in by_length:
         reverse = graph.get_edge_data(target, source)
         dashed = "probability" in link
         if source == target:
@@ -64,11 +70,14 @@ def web(
                 link.get("paired") or not (dashed or len(reverse) > 1)
             )
             first, second = sorted((source, target)) if shared else (source, target)
-            curve = _route(places, first, second, radius, apart=reverse is not None and not shared)
+            if (first, second) not in routes:
+                bows = _BOWS_APART if reverse is not None and not shared else _BOWS
+                routes[first, second] = _route(places, (first, second), bows, routes, radius, head)
+            curve = routes[first, second]
             if shared:
                 curve = curve[_POINTS // 2 :] if second == target else curve[_POINTS // 2 :: -1]
         clear = np.minimum(abs(curve - places[source]), abs(curve - places[target])) >= radius
-        _draw_link(ax, curve[clear], link["sign"], dashed, max(0.42 * radius, 0.025 * extent))
+        _draw_link(ax, curve[clear], link["sign"], dashed, head)
     inside = max(map(len, web.names)) <= _LONGEST_INNER_NAME
     for name, place in places.items():
         ax.add_patch(Circle(_xy(place), radius, facecolor="0.94", edgecolor=DARK, zorder=3))
@@ -131,15 +140,28 @@ def _given(web: Web, positions: Mapping[str, tuple[float, float]]) -> dict[str, 
 
 
 def _route(
-    places: dict[str, complex], start: str, end: str, radius: float, apart: bool
+    places: dict[str, complex],
+    ends: tuple[str, str],
+    bows: tuple[float, ...],
+    taken: dict[tuple[str, str], np.ndarray],
+    radius: float,
+    head: float,
 ) -> np.ndarray:
-    """The straightest curve that clears other nodes. One that is `apart` bows to its left."""
+    """The straightest curve that clears other nodes, and the heads of the links before it."""
+    start, end = (places[name] for name in ends)
     along = np.linspace(0, 1, _POINTS)
-    bows = np.array([0.3, 0.5, 0.8] if apart else [0, 0.25, -0.25, 0.5, -0.5, 0.8, -0.8])[:, None]
-    curves = places[start] + (places[end] - places[start]) * along * (1 + 1j * bows * (1 - along))
-    others = np.array([place for name, place in places.items() if name not in (start, end)])
-    clearance = abs(curves[:, ::4, None] - others).min(axis=(1, 2), initial=2.2 * radius)
-    return curves[clearance.argmax()]
+    curves = start + (end - start) * along * (1 + 1j * np.array(bows)[:, None] * (1 - along))
+    others = np.array([place for name, place in places.items() if name not in ends])
+    room = abs(curves[:, ::4, None] - others).min(axis=(1, 2), initial=2 * radius) / radius - 1
+
+    def port(curve: np.ndarray, name: str) -> complex:
+        return complex(curve[abs(abs(curve - places[name]) - radius - head / 2).argmin()])
+
+    for name in ends:
+        used = np.array([port(curve, name) for pair, curve in taken.items() if name in pair])
+        ports = np.array([port(curve, name) for curve in curves])
+        room = np.minimum(room, abs(ports[:, None] - used).min(axis=1, initial=head) / head)
+    return curves[room.round(6).argmax()]
 
 
 def _draw_link(ax: Axes, curve: np.ndarray, sign: Any, dashed: bool, size: float) -> None:
