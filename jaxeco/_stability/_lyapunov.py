@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .._config import double_precision
 from .._ensemble import Ensemble, Field, Layout, Member, run
 from .._integrate import DEFAULT_MAX_STEPS, Settings, block_size, checked_settings
 from .._integrate._driver import Driver, Run, batched_like
+from .._integrate._system import System
 from .._model import Design, Model, check_model, provenance
 from .._sweep import _checked_times, _sweep_start, _warn_of_failures
 from ..solvers import Tsit5
@@ -28,44 +29,85 @@ _LEGS_A_BATCH = 64
 _LARGEST_LOG = 200.0
 
 
+class _Perturbed(NamedTuple):
+    """A run, and a perturbation of its coordinates whose size is 1."""
+
+    run: Run
+    signs: Array
+    logs: Array
+    peaks: Array
+    """The logarithm of each variable's greatest density, against which its change is measured."""
+    growth: Array
+    """The logarithm of all that the perturbation has been divided by."""
+    reach: Array
+    """How far to advance at once."""
+
+
+def _log_sizes(system: System, state: _Perturbed) -> Array:
+    point = state.run.point
+    densities = jnp.where(system.model.is_species, system.logarithms(point.y, point.weights), 0)
+    return jnp.where(state.peaks > -jnp.inf, state.logs + densities - state.peaks, -jnp.inf)
+
+
+def _carried(driver: Driver, state: _Perturbed, end: Array) -> _Perturbed:
+    """`state` at `end`, or as near to it as its reach allows."""
+    system, start = driver.system, state.run.point
+    stop = jnp.minimum(end, start.t + state.reach)
+
+    def advanced(y: Any) -> tuple[Array, Run]:
+        point = start._replace(y=y, x=system.densities(y, start.weights))
+        after = driver.advance(
+            state.run._replace(point=point, memory=driver.stepper.memory(point)), stop
+        )
+        return system.join(after.point.y), after
+
+    # The perturbation of a dying species' logarithm outgrows any float, but affects nobody.
+    excess = jnp.maximum(0, state.logs - _LARGEST_LOG)
+    tangent = system.split(state.signs * jnp.exp(state.logs - excess))
+    _, change, after = jax.jvp(advanced, (start.y,), (tangent,), has_aux=True)
+    densities = system.logarithms(after.point.y, after.point.weights)
+    absent = system.model.is_species & (densities == -jnp.inf)
+    logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.abs(change)) + excess)
+    new = state._replace(
+        run=after, signs=jnp.sign(change), logs=logs, peaks=jnp.maximum(state.peaks, densities)
+    )
+    sizes = _log_sizes(system, new)
+    if not driver.stepper.is_explicit:
+        # At an equilibrium, a stiff solver's steps would outgrow the perturbation's changes.
+        moved = jnp.abs(
+            new.signs * jnp.exp(sizes) - state.signs * jnp.exp(_log_sizes(system, state))
+        ).max()
+        reach = jnp.maximum(0.3 * state.reach, 0.5 * (stop - start.t) / moved)
+        new = new._replace(reach=jnp.fmin(jnp.minimum(1.5 * state.reach, end), reach))
+    return new._replace(logs=logs - sizes.max(), growth=state.growth + sizes.max())
+
+
 def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -> dict[str, Array]:
     settings = dataclasses.replace(settings, differentiating=True)
     # Differentiated, Tsit5 compiles in half the time of Taylor. It still hands over stiff runs.
     chosen = dataclasses.replace(settings, solver=settings.solver or Tsit5())
     driver = Driver(member.model, member.x0.dtype, jnp.zeros_like(t1), t1, chosen)
     driver.settings = settings
-    system, species = driver.system, member.model.is_species
 
-    def leg(state: tuple[Run, Array, Array, Array], end: Array) -> tuple[Any, Array]:
-        before, signs, logs, peaks = state
+    def leg(state: _Perturbed, end: Array) -> tuple[_Perturbed, Array]:
+        def short(state: _Perturbed) -> Array:
+            return (state.run.status == Status.OK) & (state.run.point.t < end * (1 - 1e-12))
 
-        def advanced(y: Any) -> tuple[Array, Run]:
-            point = before.point._replace(y=y, x=system.densities(y, before.point.weights))
-            fresh = before._replace(point=point, memory=driver.stepper.memory(point))
-            after = driver.advance(fresh, end)
-            return system.join(after.point.y), after
+        if driver.stepper.is_explicit:
+            state = _carried(driver, state, end)
+        else:
+            state = lax.while_loop(short, lambda state: _carried(driver, state, end), state)
+        return state, state.growth
 
-        # The perturbation of a dying species' logarithm outgrows any float, but affects nobody.
-        excess = jnp.maximum(0, logs - _LARGEST_LOG)
-        tangent = system.split(signs * jnp.exp(logs - excess))
-        _, change, after = jax.jvp(advanced, (before.point.y,), (tangent,), has_aux=True)
-        logs = jnp.log(jnp.abs(change)) + excess
-        densities = system.logarithms(after.point.y, after.point.weights)
-        peaks = jnp.maximum(peaks, densities)
-        # Each density's perturbation is measured against the greatest value that it has had.
-        sizes = logs + jnp.where(species, densities, 0) - peaks
-        growth = jnp.where(peaks > -jnp.inf, sizes, -jnp.inf).max()
-        logs = jnp.where(species & (densities == -jnp.inf), -jnp.inf, logs - growth)
-        return (after, jnp.sign(change), logs, peaks), growth
-
-    x0, first = member.x0, driver.start(member.x0)
+    x0, first, species = member.x0, driver.start(member.x0), member.model.is_species
     direction = np.random.default_rng(0).uniform(0.5, 1, len(species))
     logs = jnp.log(direction * jnp.where(species, x0 > 0, jnp.where(x0 > 0, x0, x0.max())))
+    signs, reach = (-1.0) ** jnp.arange(len(species)), t1 if driver.stepper.is_explicit else first.h
+    state = batched_like(first.h, _Perturbed(first, signs, logs, jnp.log(x0), 0 * t1, reach))
     shares = np.arange(1, _BATCHES * _LEGS_A_BATCH + 1) / (_BATCHES * _LEGS_A_BATCH)
     ends = jnp.concatenate([transient * shares, transient * (1 - shares) + t1 * shares])
-    state = batched_like(first.h, (first, (-1.0) ** jnp.arange(len(species)), logs, jnp.log(x0)))
     (last, *_), growth = lax.scan(leg, state, ends)
-    rates = growth[len(shares) :].reshape(_BATCHES, -1).sum(axis=1) * _BATCHES / (t1 - transient)
+    rates = jnp.diff(growth[len(shares) - 1 :: _LEGS_A_BATCH]) * _BATCHES / (t1 - transient)
     status = driver.outcome(last)
     status = jnp.where(
         (status == Status.OK) & ~jnp.isfinite(rates.sum()), Status.NOT_FINITE, status
