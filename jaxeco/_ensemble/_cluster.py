@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import os
 import pickle
 import queue
 import secrets
@@ -150,6 +151,7 @@ class _Parcel:
 
     def __init__(self, task: bytes, code: bytes, data: bytes) -> None:
         self.version, self.task, self.code, self.data = __version__, task, code, data
+        self.sender = os.getpid()
         self._opened: tuple[Task, Ensemble, dict[Any, int]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -239,9 +241,12 @@ _thread_numbers = itertools.count()
 
 def _compute_span(parcel: _Parcel, start: int, stop: int, usual: int) -> tuple[Results, bool]:
     """One chunk, on this thread alone, and whether a GPU computed it."""
-    from distributed import Reschedule
+    from distributed import Reschedule, get_worker
 
     if not hasattr(_this_thread, "device"):
+        if parcel.sender != os.getpid():
+            # As it starts, XLA would make a thread for each core of the whole machine.
+            os.environ.setdefault("PJRT_NPROC", str(get_worker().state.nthreads))
         devices = jax.local_devices()
         _this_thread.device = devices[next(_thread_numbers) % len(devices)]
     device = _this_thread.device

@@ -4,6 +4,7 @@ import socket
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -66,6 +67,17 @@ def test_each_worker_computes_on_its_own_thread_with_bounded_work_in_flight(clie
     assert {result["pools"] for result in results} == {0}
     threads = {result["who"] for result in results}
     assert len(threads) == len({process for process, _ in threads}) <= 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads")
+def test_xla_on_a_worker_has_no_more_threads_than_the_worker(toy, client):
+    def pool_size():
+        return sum(
+            "XLAEigen" in name.read_text() for name in Path("/proc/self/task").glob("*/comm")
+        )
+
+    toy(GRID, task=each(change), client=client)
+    assert max(client.run(pool_size).values()) == 1
 
 
 def test_leaving_a_run_stops_its_chunks_on_the_workers(client, tmp_path):
