@@ -40,7 +40,8 @@ def new_runs(
 ) -> Table:
     """Runs from `x`, whose first stage lasts `span`, under forcing of period `forcing` or NaN.
 
-    A run is abandoned after a stage in which it stays below `ceiling`.
+    A run is abandoned after a stage in which it stays below a positive `ceiling`, or grows no
+    higher than in the stage before.
     """
     return {
         "member": member,
@@ -99,6 +100,7 @@ class Follower:
         self._end(broken, new_states(broken["member"], broken["x"]), out["status"][failed])
         going = ~failed & ~(out["x_max"] < runs["ceiling"]).all(axis=1)
         runs, out = take(runs, going), take(out, going)
+        runs["ceiling"] = np.maximum(runs["ceiling"], 1.2 * out["x_max"] * (runs["ceiling"] > 0))
         runs["steps"], runs["stages"] = runs["steps"] + out["steps"], runs["stages"] + 1
         # The next stage would take four times the steps of this one.
         spent = (runs["steps"] + 2 * out["steps"] > self._effort.steps) | (
@@ -124,7 +126,9 @@ class Follower:
             out["declining"] & (out["growth"] < 0) & (faded | (settled & runs["spent"][:, None]))
         )
         deep = ~(out["x_final"] > SMALLEST)
-        lost = present & (fading | (deep & (highest < 1e-100)))
+        # In a ratio such as x/(x + y), the floor under absent x can hold a vanishing y up.
+        held = (highest < 1e-90) & (out["log10_min"] > -110)
+        lost = present & (fading | held | (deep & (highest < 1e-100)))
         # Where a species is for now too rare to be written down, the stage is repeated for longer.
         moves = ~(present & deep & ~lost).any(axis=1)
         x = np.where(moves[:, None], np.where(lost, 0, out["x_final"]), runs["x"])

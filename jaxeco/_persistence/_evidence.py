@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._stability import community_label
+from ._alternatives import unseparated
 from ._judge import Alike, Judgement, repulsion
 from ._scheme import subset
 from ._states import Kind, Reason, Survey, unpacked
@@ -119,7 +120,8 @@ class Evidence:
         text += ", so it attracts nearby orbits."
         for other in np.flatnonzero(scheme.residents == scheme.residents[row]):
             if not subset(self._everyone, scheme.may_fall[other]):
-                return f"{text} That {self._state(other)} can be invaded ({self._rates(other)}) does not help."
+                invaded = f"{self._state(other)} can be invaded ({self._rates(other)})"
+                return f"{text} It does not help that {invaded}."
         return text
 
     def _heteroclinic(self) -> str:
@@ -166,6 +168,11 @@ class Evidence:
             return (
                 f"{self._state(singular[0])} is at a fold or is one of a continuum, along which "
                 "invasion rates may differ."
+            )
+        if (rows := unseparated(self._survey.states, self._survey.species)[0]).size:
+            return (
+                f"{self._labels(rows)[0]} has several attractors, and the unstable orbit between "
+                "them, on which invasion rates may differ, was not found."
             )
         face = self._scheme.unaccounted(self._everyone, bool(self._survey.indexed[0]))
         where = "some community" if face is None else self._label(face)

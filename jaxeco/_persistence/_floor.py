@@ -46,7 +46,7 @@ class Floor:
 
 @double_precision
 def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STARTS) -> Floor:
-    """The depth of the floor under each species, and whether persistence is weak, strong or uniform.
+    """The floor under each species, and whether persistence is weak, strong or uniform.
 
     Persistence is weak if limsup x > 0 for each species on every positive orbit, strong if
     liminf x > 0, and uniform if all orbits share one floor. A permanent community can still have

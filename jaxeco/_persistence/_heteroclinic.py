@@ -57,7 +57,7 @@ def attracting_laps(
 def _follow(
     successors: np.ndarray, absent: np.ndarray, origins: np.ndarray, rates: np.ndarray
 ) -> np.ndarray:
-    """The last passages, as state × size + invader or -1, of runs in depths: member × run × time."""
+    """Last passages of runs in depths, member × run × time, as state × size + invader or -1."""
     count, _, size = rates.shape
     rng = np.random.default_rng(0)
     row = np.tile(rng.choice(origins, _STARTS), (count, 1))

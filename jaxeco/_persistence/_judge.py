@@ -160,7 +160,7 @@ def _doubt(survey: Survey, alike: Alike) -> np.ndarray:
 
 
 def end_states(survey: Survey, alike: Alike, face: int) -> list[tuple[int, ...]]:
-    """For each member, the communities of `face` that hold an attractor which none of it invades."""
+    """For each member, the communities of `face` with an attractor that none of it invades."""
     scheme = alike.scheme
     rows = scheme.uninvadable(face)
     ends = [tuple(dict.fromkeys(scheme.residents[rows[scheme.stable[rows] == 1]].tolist()))]

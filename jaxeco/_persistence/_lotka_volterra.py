@@ -128,7 +128,7 @@ def _dissipate(weights: np.ndarray, A: np.ndarray) -> np.ndarray:
 
 
 def _biomass_weights(A: np.ndarray, room: float) -> np.ndarray | None:
-    """Weights that `_dissipate` even if every gain were `room` times larger, by linear programme."""
+    """Weights that would `_dissipate` even if every gain were `room` times larger."""
     from scipy.optimize import linprog
 
     size = len(A)

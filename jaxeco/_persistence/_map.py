@@ -17,7 +17,7 @@ from .._stability import community_label
 from ._attractors import Effort
 from ._evidence import names_of
 from ._judge import judge
-from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
+from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact, with_own_parameters
 from ._states import Reason
 from ._survey import DEFAULT_STARTS, all_faces, quick, survey, thorough
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _MAP_STARTS = 3
 _FACES_AT_ONCE = 1 << 15
 _PROBES = 7
-_RESOLUTION = 1e-8
+_RESOLUTION = 1e-7
 _SHARP, _BLURRED = 1e-4, 1e-2  # widths of an undecided band, as fractions of the range
 
 
@@ -40,7 +40,12 @@ class _Plan:
     second: Effort | None
     """For the members that the first effort leaves open."""
 
+    @classmethod
+    def of(cls, exact: bool, starts: int) -> "_Plan":
+        return cls(exact, quick(starts), None if exact else thorough(max(starts, DEFAULT_STARTS)))
+
     def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
+        chunk = with_own_parameters(chunk)
         results = self._judged(chunk, self.first)
         if self.second is None:
             return results
@@ -129,7 +134,7 @@ def persistence_map(
     """
     starts = as_count(starts, "starts")
     ensemble, exact = _checked(model, over)
-    plan = _Plan(exact, quick(starts), None if exact else thorough(max(starts, DEFAULT_STARTS)))
+    plan = _Plan.of(exact, starts)
     fields = {
         "verdict": Field.of_codes("whether all species persist", Verdict.UNDECIDED),
         "margin": Field("least growth rate from the boundary"),
@@ -177,8 +182,8 @@ def persistence_threshold(
         raise InputError(f"bounds must be (low, high) with low < high, not {bounds!r:.80}.")
     if not isinstance(name, str):
         raise InputError(f"name must be one parameter, such as 'delta', not {name!r:.80}.")
-    effort = replace(thorough(as_count(starts, "starts")), interior=False)
-    plan, seen = _Plan(_checked(model, {name: ends})[1], effort, None), dict[float, Verdict]()
+    plan = _Plan.of(_checked(model, {name: ends})[1], as_count(starts, "starts"))
+    seen: dict[float, Verdict] = {}
 
     def probe(values: np.ndarray) -> None:
         chunk = chunk_of(ensemble_of(model, {name: values}), range(len(values)))

@@ -14,7 +14,7 @@ from .._stability._search import Table, take
 from ._forcing import usual_start
 from ._scope import check_scope, chunk_of, ensemble_of
 from ._states import Kind
-from ._survey import Explorer, all_faces, thorough
+from ._survey import Explorer, all_faces, nudged, thorough
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +67,7 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
     explorer = Explorer(chunk, all_faces(chunk, [[], model.species]), thorough())
 
     def follow(starts: np.ndarray) -> Table:
-        runs = explorer.runs(np.zeros(len(starts), np.int64), starts)
+        runs = explorer.runs(np.zeros(len(starts), np.int64), nudged(starts))
         return explorer.follower.follow(runs)
 
     intact = follow(x[None])

@@ -23,7 +23,7 @@ _NEUTRAL_MULTIPLIER = 1e-5
 
 
 def equilibrium_states(found: Table, faces: np.ndarray, species: np.ndarray) -> Table:
-    """The equilibria that `jaxeco._stability` has found, as states, each with its fastest `speed`."""
+    """The equilibria that a search has found, as states with the `speed` of their fastest rate."""
     residents = faces[found["face"]] & species
     within = residents | ~species
     jacobian = np.where(within[:, :, None] & within[:, None], found["jacobian"], 0)
@@ -54,9 +54,10 @@ def _shoot(member: Member, settings: Settings) -> dict[str, Any]:
     return shoot(member.model, member.extra["x"], member.extra["period"], settings)._asdict()
 
 
-def _harmonic_states(chunk: Chunk, member: np.ndarray, x: np.ndarray, period: np.ndarray) -> Table:
+def periodic_states(chunk: Chunk, member: np.ndarray, x: np.ndarray, period: np.ndarray) -> Table:
+    """The periodic orbits that shooting finds from the rows of `x`, each on its own face."""
     model: Any = chunk.ensemble.model
-    extra = {"x": x, "period": period[member]}
+    extra = {"x": x, "period": period}
     orbits = chunk[member].map(_shoot, _SHOOTING, per_member=extra, block=8)
     if (stiff := orbits["status"] == Status.MAX_STEPS).any():
         again = chunk[member[stiff]].map(
@@ -97,11 +98,13 @@ def with_roots_near(
     if not member.size:
         return known
     if period is None:
-        faces, face = np.unique(x > 0, axis=0, return_inverse=True)
+        key = community_key({"member": 0 * member}, x > 0)
+        _, first, face = np.unique(key, return_index=True, return_inverse=True)
+        faces = x[first] > 0
         ends = roots_from(chunk, faces, {"member": member, "face": face, "x": x})
         found = equilibrium_states(assessed(chunk, faces, ends), faces, model.is_species)
     else:
-        found = _harmonic_states(chunk, member, x, period)
+        found = periodic_states(chunk, member, x, period[member])
     roots = stacked([known, found])
     tolerance = np.full(roots["x"].shape, 1e-7 if period is None else 1e-4)
     first = first_copies(community_key(roots, roots["x"] > 0), logarithms(roots["x"]), tolerance)

@@ -28,7 +28,9 @@ def _run(member: Member, settings: Settings) -> dict[str, Any]:
     model, given = member.model, member.extra
     if is_forced(model):
         model = from_time(model, given["t"])
-    out = summarise_once(model, given["x"], given["transient"], given["span"], settings, SUMMARIES)
+    # A species whose death rate is in proportion to 1/food is gone at once without that food.
+    x = jnp.where(model.is_species & (model.rates(0.0, given["x"]) < -1e60), 0, given["x"])
+    out = summarise_once(model, x, given["transient"], given["span"], settings, SUMMARIES)
     out["growth"] = jnp.where(model.is_species, out["growth"], 0)
     return out | {"final_rates": model.rates(given["span"], out["x_final"])}
 

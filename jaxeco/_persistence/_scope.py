@@ -1,7 +1,10 @@
 """Which models these analyses take, checked before anything long is compiled."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -9,14 +12,17 @@ from .._config import is_traced
 from .._ensemble import Chunk, Ensemble, Member, spread
 from .._errors import InputError
 from .._integrate import cancels
-from .._model import Design, Every, Model, check_model, resolve
+from .._model import Axis, Design, Every, Model, Target, check_model, resolve
 from .._model._checks import leaks, refuse_leaks
+from .._model._keys import named_leaves
 from .._stability import is_lotka_volterra
+from .._stability._search import take
 from .._stability._shooting import is_forced
 from ._forcing import rates_at, rhythm, usual_start
 
 MOST_SPECIES = 8
 MOST_LOTKA_VOLTERRA_SPECIES = 14
+_MOST_OWN_NUMBERS = 64
 
 
 def ensemble_of(model: Any, over: Any = None) -> Ensemble:
@@ -38,7 +44,36 @@ def ensemble_of(model: Any, over: Any = None) -> Ensemble:
 
 def chunk_of(ensemble: Ensemble, index: Any = (0,)) -> Chunk:
     """Some members, computed on the first device."""
-    return Chunk(ensemble, np.asarray(index, np.int64), jax.local_devices()[0])
+    return with_own_parameters(Chunk(ensemble, np.asarray(index, np.int64), jax.local_devices()[0]))
+
+
+def with_own_parameters(chunk: Chunk) -> Chunk:
+    """`chunk` with every parameter of a small model given member by member.
+
+    One compilation then serves a verdict, a threshold and maps over any of the parameters.
+    """
+    model: Any = chunk.ensemble.model
+    leaves = enumerate(named_leaves(model.params).items())
+    numeric = {k: (key, leaf) for k, (key, leaf) in leaves if eqx.is_array(leaf)}
+    if sum(leaf.size for _, leaf in numeric.values()) > _MOST_OWN_NUMBERS:
+        return chunk
+    table = {
+        key: np.repeat(np.asarray(leaf)[None], len(chunk), 0) for key, leaf in numeric.values()
+    }
+    for target, rows in zip(chunk.ensemble.targets, _swept(chunk), strict=True):
+        assert target.leaf is not None
+        each = rows.reshape(len(chunk), *(rows.shape[1:] or (1,) * len(target.shape)))
+        table[numeric[target.leaf][0]][:, *target.index] = each
+    targets = tuple(Target(key, k, (), leaf.shape) for k, (key, leaf) in numeric.items())
+    design = Design((Axis("member", len(chunk), partial(take, table)),))
+    return replace(
+        chunk, ensemble=Ensemble(design, model, None, targets), index=np.arange(len(chunk))
+    )
+
+
+def _swept(chunk: Chunk) -> list[np.ndarray]:
+    rows = chunk.ensemble.design.rows(chunk.index)
+    return [rows[target.key] for target in chunk.ensemble.targets]
 
 
 def is_exact(ensemble: Ensemble) -> bool:
@@ -78,7 +113,7 @@ def check_scope(ensemble: Ensemble) -> None:
                 "does not take populations with several."
             ) from None
     if model.inflow:
-        _check_stages(sample)
+        _check_stages(sample, _added(ensemble))
     if is_forced(model) and np.isnan(rhythm(sample[[0, -1]]).horizon).all():
         raise InputError(
             f"Persistence is about the long run, but the way in which model {model.name!r} "
@@ -121,10 +156,10 @@ def _check_pulses(ensemble: Ensemble) -> None:
         )
 
 
-def _check_stages(sample: Chunk) -> None:
+def _check_stages(sample: Chunk, restocked: list[str]) -> None:
     """Refuse inflow variables that only supply one another, as juveniles and adults do."""
     model: Any = sample.ensemble.model
-    closed = ~model.is_species & ~np.isin(model.variables, _added(sample.ensemble))
+    closed = ~model.is_species & ~np.isin(model.variables, restocked)
     times = np.geomspace(1e-6, 1e9, 64)
     for _ in model.inflow:
         for unit in (1, 1e-9, 1e9):

@@ -47,7 +47,7 @@ class Survey:
     exact: bool
     """Whether the states were solved for, so that none can be missing."""
     indexed: np.ndarray
-    """For each member, whether unstable states were sought too, so that their indices should add up."""
+    """For each member, whether roots were sought, so that their indices should add up."""
     obstacle: np.ndarray
     """For each member, a `Reason` that rules permanence out, or 0."""
     doubt: np.ndarray

@@ -10,10 +10,11 @@ from .._codes import Status
 from .._ensemble import Chunk, Member
 from .._stability._search import Table, faces_of, search, stacked, take
 from .._stability._shooting import is_forced
+from ._alternatives import distinct_attractors, unseparated, with_unstable_cycles
 from ._attractors import Effort, Follower, new_runs
 from ._forcing import rhythm, usual_start
 from ._lotka_volterra import survey_exactly
-from ._roots import equilibrium_states
+from ._roots import equilibrium_states, with_roots_near
 from ._runs import run
 from ._scope import MOST_LOTKA_VOLTERRA_SPECIES
 from ._states import (
@@ -21,8 +22,6 @@ from ._states import (
     Reason,
     Survey,
     bits,
-    community_key,
-    first_copies,
     logarithms,
     new_states,
     ordered,
@@ -33,7 +32,11 @@ _FIRST_SPAN = 100  # in units of the time scale at a typical equilibrium
 _FIRST_PERIODS = 16
 # Decades from a variable's largest known density: where starts are centred, and how they scatter.
 _CENTRES, _SCATTER = np.array([[-0.5, 0.7, -2.5, -1.5], [0.4, 0.3, 0.5, 2.0]])
+_UNITS = np.array([1, 1e-4, 1e4, 1e-10, 1e10])
 _TURNED_BACK = 3
+
+_Starts = tuple[np.ndarray, np.ndarray]
+"""Members, and a point for each."""
 
 
 def thorough(starts: int = DEFAULT_STARTS) -> Effort:
@@ -51,6 +54,11 @@ def all_faces(chunk: Chunk, residents: Any = None) -> np.ndarray:
     return faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES)
 
 
+def nudged(x: np.ndarray, size: float = 1e-4) -> np.ndarray:
+    """`x` moved off any line of symmetry, along which a run could stay on an unstable state."""
+    return x * (1 + size * np.cos(1 + 2.0 * np.arange(x.shape[-1]) ** 2))
+
+
 class Explorer:
     """The scales of density and time of a chunk's members, and runs that start from them."""
 
@@ -64,11 +72,10 @@ class Explorer:
             self.periods, horizon = rhythm(chunk)
             self._span = _FIRST_PERIODS * horizon
             roots = new_states([], self._scale[:0], speed=np.zeros(0))
-            pilots = self.runs(*self._spread_starts(1))
+            pilots = self.runs(*self._spread_starts(self._masks, 1))
             self._rescale(pilots["member"], run(chunk, pilots, pilots["span"], 0.5)["x_max"])
         else:
-            found = search(chunk, faces, effort.newton_starts)
-            roots = equilibrium_states(found, faces, model.is_species)
+            roots = self._equilibria(faces)
             self.periods = np.full(len(chunk), np.nan)
             self._rescale(roots["member"], roots["x"])
             usable = take(roots, (roots["speed"] > 1e-40) & (roots["speed"] < 1e40))
@@ -76,6 +83,17 @@ class Explorer:
             count = np.bincount(usable["member"], minlength=len(chunk))
             self._span = _FIRST_SPAN * np.exp(-total / np.maximum(count, 1))
         self.follower = Follower(chunk, roots, self.periods if self.forced else None, effort)
+
+    def _equilibria(self, faces: np.ndarray) -> Table:
+        """By the search of `jaxeco.equilibria`, or else by a briefer one for many members."""
+        chunk, starts = self._chunk, self._effort.newton_starts
+        if self._effort.thorough:
+            return equilibrium_states(search(chunk, faces, starts), faces, self._model.is_species)
+        roots = new_states([], self._scale[:0], speed=np.zeros(0))
+        units = (_UNITS[:, None, None] * faces).reshape(-1, faces.shape[1])
+        roots = with_roots_near(chunk, roots, *self._scaled(units), None)
+        self._rescale(roots["member"], roots["x"])
+        return with_roots_near(chunk, roots, *self._spread_starts(faces, starts, seed=1), None)
 
     def _rescale(self, member: np.ndarray, x: np.ndarray) -> None:
         """Take each variable's scale from its largest value, or else from the others'."""
@@ -95,27 +113,29 @@ class Explorer:
         ceiling = _TURNED_BACK * self._scale[member] * brief
         return new_runs(member, x, self._span[member], self.periods[member], ceiling)
 
-    def _spread_starts(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Starts on each face, from rare to crowded. Members vary fastest, to keep step."""
-        shape = (len(self._masks), count, self._scale.shape[1])
+    def _spread_starts(self, faces: np.ndarray, count: int, seed: int = 0) -> _Starts:
+        """Starts on each face, from rare to crowded."""
+        shape = (len(faces), count, self._scale.shape[1])
         scatter = np.random.default_rng(seed).uniform(-1, 1, shape)
         decades = (
             np.resize(_CENTRES, count)[:, None] + np.resize(_SCATTER, count)[:, None] * scatter
         )
-        relative = (10**decades * self._masks[:, None]).reshape(-1, shape[2])
-        x = (relative[:, None] * self._scale).reshape(-1, shape[2])
+        return self._scaled((10**decades * faces[:, None]).reshape(-1, shape[2]))
+
+    def _scaled(self, relative: np.ndarray) -> _Starts:
+        """Each row of `relative` in each member's scale. Members vary fastest, to keep step."""
+        x = (relative[:, None] * self._scale).reshape(-1, relative.shape[1])
         return np.tile(np.arange(len(self._scale)), len(relative)), x
 
     def explore(self, x0: np.ndarray | None = None) -> Table:
         """Where runs on every face end. `x0` gives one more start on each."""
         follower = self.follower
-        starts = [self._spread_starts(self._effort.starts)]
+        starts = [self._spread_starts(self._masks, self._effort.starts)]
         if self._effort.thorough:
             # An attractor may hug an unstable equilibrium, out of reach of starts from afar.
             unstable = take(follower.roots, follower.roots["repels"])
-            nudge = 1 + 0.05 * np.cos(1 + 2.0 * np.arange(self._scale.shape[1]) ** 2)
-            starts.append((unstable["member"], unstable["x"] * nudge))
-            given = (usual_start(self._model) if x0 is None else x0) * self._masks
+            starts.append((unstable["member"], nudged(unstable["x"], 0.05)))
+            given = nudged(usual_start(self._model) if x0 is None else x0) * self._masks
             members = np.arange(len(self._scale))
             starts.append((np.tile(members, len(given)), np.repeat(given, len(members), axis=0)))
         ends = follower.follow(self.runs(*map(np.concatenate, zip(*starts, strict=True))))
@@ -123,24 +143,27 @@ class Explorer:
         follower.look_near(moving["member"], moving["mean"])
         if self.forced:
             self._rescale(follower.roots["member"], follower.roots["x"])
-            follower.look_near(*self._spread_starts(self._effort.starts, seed=1))
+            follower.look_near(*self._spread_starts(self._masks, self._effort.starts, seed=1))
         return ends
 
     def with_means(self, states: Table) -> Table:
-        """`states` with the mean densities of harmonic orbits, which shooting does not give."""
-        harmonic = (states["index"] != 0) & self.forced
-        if not harmonic.any():
+        """`states` with the mean densities of the orbits found by shooting, which gives none."""
+        shot = (states["kind"] == Kind.CYCLE) & ((states["index"] != 0) | states["repels"])
+        if not shot.any():
             return states
-        orbits, mean = take(states, harmonic), states["mean"].copy()
+        orbits, mean = take(states, shot), states["mean"].copy()
         runs = self.runs(orbits["member"], orbits["x"])
-        mean[harmonic] = run(self._chunk, runs, orbits["period"])["x_mean"]
+        mean[shot] = run(self._chunk, runs, orbits["period"])["x_mean"]
         return states | {"mean": mean}
 
     def states(self, ends: Table) -> Table:
         """The roots, and each other attractor among `ends` once."""
-        others = _pooled(take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK)))
-        roots, names = self.with_means(self.follower.roots), new_states([], ends["x"][:0])
-        states = stacked([{name: part[name] for name in names} for part in (roots, others)])
+        others = distinct_attractors(
+            take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK))
+        )
+        parts, names = (self.follower.roots, others), new_states([], ends["x"][:0])
+        states = stacked([{name: part[name] for name in names} for part in parts])
+        states = self.with_means(with_unstable_cycles(self._chunk, states, self._model.is_species))
         if len(states["x"]):
             extra = {"x": states["mean"]}
             blur = self._chunk[states["member"]].map(_blur, per_member=extra)["blur"]
@@ -157,38 +180,6 @@ def _blur(member: Member) -> dict[str, Any]:
     return {"blur": jnp.where(absent, jnp.abs(change).max(axis=0), 0)}
 
 
-def _pooled(ends: Table) -> Table:
-    """One row for each attractor. Independent runs on an irregular one share their samples."""
-    cycle = (ends["kind"] == Kind.CYCLE)[:, None]
-    levels = logarithms(ends["mean"])
-    values = np.column_stack([ends["kind"], ends["rates"], levels])
-    closeness = np.where(cycle, 2e-3, 0.2) + 0 * levels
-    tolerance = np.column_stack([0 * ends["kind"], ends["error"], closeness])
-    first = first_copies(community_key(ends, ends["residents"]), values, tolerance)
-    kept, group, count = np.unique(first, return_inverse=True, return_counts=True)
-    pooled = take(ends, kept)
-    irregular = (pooled["kind"] == Kind.IRREGULAR)[:, None]
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        total = np.zeros(pooled["x"].shape)
-        np.add.at(total, group, values)
-        return total / count[:, None]
-
-    for name in ("rates", "mean"):
-        pooled[name] = np.where(irregular, mean(ends[name]), pooled[name])
-    # Runs under the same forcing may fall into step, and then agree more than their errors say.
-    scatter = np.sqrt(mean((ends["rates"] - pooled["rates"][group]) ** 2))
-    error = np.sqrt(mean(ends["error"] ** 2))
-    independent = irregular & (scatter > 0.1 * error)
-    pooled["error"] = np.where(
-        independent, np.maximum(error, 4 * scatter) / count[:, None] ** 0.5, pooled["error"]
-    )
-    reach = np.abs(ends["rates"] - pooled["rates"][group]) + ends["spread"]
-    np.maximum.at(pooled["spread"], group, np.where(cycle, 0, reach))
-    pooled["spread"] = np.maximum(pooled["spread"], pooled["error"])
-    return pooled
-
-
 def summarised(explorer: Explorer, ends: Table, species: np.ndarray) -> Survey:
     """The survey that these ends of runs on every face amount to."""
     states, count = explorer.states(ends), len(explorer.periods)
@@ -199,10 +190,12 @@ def summarised(explorer: Explorer, ends: Table, species: np.ndarray) -> Survey:
     whole = ends["origin"][:, species].all(axis=1)
     unbounded, ended = ends["status"] == Status.UNBOUNDED, ends["status"] == Status.OK
     partial = ~states["residents"][:, species].all(axis=1)
+    gaps = any_of(states, states["singular"] & partial) | ~any_of(states, partial)
+    gaps |= any_of(states, unseparated(states, species)[0])
     doubts = {
         Reason.MAY_BE_UNBOUNDED: any_of(ends, unbounded),
         Reason.FAILED: any_of(ends, ~ended),
-        Reason.INCOMPLETE: any_of(states, states["singular"] & partial) | ~any_of(states, partial),
+        Reason.INCOMPLETE: gaps,
     }
     returning = ends["origin"] & species & ~ends["residents"] & (ends["rates"] > ends["error"])
     wandering = np.column_stack([ends["member"], bits(ends["origin"][:, species])])

@@ -1,0 +1,85 @@
+"""jaxeco persistence"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from .._codes import Verdict, count_codes
+from .._errors import InputError
+from .._io import save
+from .._model import Model
+from . import _arguments as arguments
+
+
+def register(commands: Any) -> None:
+    parser = arguments.add_command(
+        commands,
+        "persistence",
+        "judge whether all species coexist, for one model or over a grid",
+        "jaxeco persistence chemostat_web --set delta=0.12 --plot graph.png\n"
+        "  jaxeco persistence chemostat_web --over delta=0.014:0.8:64:log \\\n"
+        "      --over lambda2=0.3:0.95:64 --out map.nc --plot map.png",
+    )
+    arguments.add_model(parser)
+    arguments.add_over(parser, required=False)
+    parser.add_argument("--starts", type=int, help="runs on each face (8, or 3 with --over)")
+    parser.add_argument(
+        "--rates", action="store_true", help="print the invasion rates behind one verdict"
+    )
+    arguments.add_outputs(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    arguments.check_outputs(args)
+    model = arguments.load_model(args)
+    options = {} if args.starts is None else {"starts": args.starts}
+    draw = (_map if args.over else _verdict)(args, model, options)
+    if args.plot:
+        from .. import plot
+
+        arguments.save_figure(lambda: draw(plot), args.plot)
+        print(f"wrote {args.plot}")
+
+
+def _verdict(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> Callable[..., Any]:
+    from .._persistence import permanence
+
+    if args.store or args.scheduler:
+        raise InputError("--store and --scheduler are for a grid. Add --over, or leave them out.")
+    result = permanence(model, **options)
+    print(result)
+    rates = result.invasion_rates
+    if args.rates:
+        print(
+            rates.loc[:, :"error"].to_string(index=False, na_rep="", float_format="{:.6g}".format)
+        )
+    if args.out:
+        notes = {"model": model.name, "verdict": result.verdict.name, "evidence": result.evidence}
+        save(
+            rates.rename_axis("row").to_xarray().rename(state="state_number").assign_attrs(notes),
+            args.out,
+        )
+        print(f"wrote {args.out}")
+    return lambda plot: plot.invasion_graph(result)
+
+
+def _map(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> Callable[..., Any]:
+    from .._persistence import persistence_map
+
+    grid = arguments.load_grid(args)
+    if args.rates:
+        raise InputError("--rates is for one model. Leave out --over, and choose it with --set.")
+    if args.plot and not 1 <= sum(values.size > 1 for values in grid.values()) <= 2:
+        raise InputError("--plot maps one or two --over axes of several values. Use --out instead.")
+    result = persistence_map(model, over=grid, **options, **arguments.ensemble_options(args))
+    counts = count_codes(result["verdict"], len(Verdict))
+    order = Verdict.PERMANENT, Verdict.NOT_PERMANENT, Verdict.UNDECIDED
+    summary = ", ".join(f"{counts[v]:,} {v.name.lower().replace('_', ' ')}" for v in order)
+    print(f"{counts.sum():,} members of {model.name}: {summary} ({result.attrs['evidence']})")
+    if args.out:
+        save(result, args.out)
+        print(f"wrote {args.out}")
+    elif not (args.plot or args.store):
+        print("Nothing was saved: add --out FILE.nc, --out FILE.csv or --plot FILE.png.")
+    return lambda plot: plot.persistence_map(result)
