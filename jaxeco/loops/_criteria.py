@@ -75,11 +75,11 @@ def criteria(system: Any) -> Criteria:
 
 def _passes_routh(polynomial: list[Fraction]) -> bool:
     """Routh's table in fractions, in which a root on the imaginary axis is exactly that."""
-    row = polynomial
+    row: list[Any] = polynomial
     while len(row) > 1:
         if row[1] <= 0:
             return False
-        ratio, padded = row[0] / row[1], [*row, 0]
+        ratio, padded = row[0] / row[1], [*row, Fraction(0)]
         row = [padded[k] - (0 if k % 2 else ratio * padded[k + 1]) for k in range(1, len(row))]
     return True
 

@@ -18,7 +18,7 @@ _NEWTON_STEPS = 8
 
 
 @eqx.filter_jit
-def _linearise(model: Model, x: Array) -> tuple[Array, Array]:
+def _linearise(model: Model, x: Any) -> tuple[Array, Array]:
     return model(0.0, x), jax.jacfwd(lambda state: model(0.0, state))(x)
 
 

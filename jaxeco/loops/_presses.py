@@ -181,7 +181,9 @@ def count(
     return sampler.totals(tally, matrices=True, progress=progress)
 
 
-def _enough(sampler: Sampler, counts: dict[str, Any], least: int) -> tuple[Any, ...]:
+def _enough(
+    sampler: Sampler, counts: dict[str, Any], least: int
+) -> tuple[int, int, int, pd.DataFrame]:
     """The fields of `Accepted`, or the error that says why there are too few draws."""
     stable, accepted = int(counts["stable"]), int(counts["accepted"])
     if accepted < least:

@@ -14,7 +14,7 @@ Strength = str | tuple[float, float] | tuple[float, float, str]
 Strengths = Strength | Mapping[Any, Strength]
 
 # Each maps a uniform number to a strength between low and high.
-SHAPES: dict[str, Callable[[Array, Array, Array], Array]] = {
+SHAPES: dict[str, Callable[[Array, Any, Any], Array]] = {
     "uniform": lambda u, low, high: low + (high - low) * u,
     "weak": lambda u, low, high: low + (high - low) * (1 - jnp.cbrt(u)),  # Beta(1, 3)
     "moderate": lambda u, low, high: (  # Beta(2, 2)
