@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 _DOTS_PER_INCH = 110
+_LARGE_BYTES = 100_000
 
 
 def names() -> list[str]:
@@ -20,6 +21,16 @@ def names() -> list[str]:
     return sorted(
         m.name for m in modules if not (m.ispkg or m.name[0] == "_" or m.name == "report")
     )
+
+
+def _shrink(file: Path) -> None:
+    """Keep a busy figure small enough for the docs, by reducing it to 256 colours."""
+    from PIL import Image
+
+    if file.stat().st_size > _LARGE_BYTES:
+        with Image.open(file) as image:
+            reduced = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+        reduced.save(file, optimize=True)
 
 
 def _passes(name: str, quick: bool, figures: Path) -> bool:
@@ -34,7 +45,8 @@ def _passes(name: str, quick: bool, figures: Path) -> bool:
     outcome = module.run(quick)
     print(table(outcome.checks))
     file = figures / f"{name}.png"
-    outcome.figure.savefig(file, dpi=_DOTS_PER_INCH, pil_kwargs={"optimize": True})
+    outcome.figure.savefig(file, dpi=_DOTS_PER_INCH)
+    _shrink(file)
     plt.close("all")
     print(f"Drew {file} in {time.perf_counter() - started:.1f} s.", flush=True)
     return bool(outcome.checks) and all(check.passed for check in outcome.checks)
