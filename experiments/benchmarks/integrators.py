@@ -91,9 +91,6 @@ def heyoka(problem: list[Any], tol: float, lanes: int = 8) -> Run:
     """The Taylor integrator's batch mode, with a thread a core."""
     import heyoka as hy
 
-    hy.llvm_state.set_diskcache_enabled(False) if hasattr(
-        hy.llvm_state, "set_diskcache_enabled"
-    ) else None
     case = problems.load(*problem)
     u = hy.make_vars(*(f"u{i}" for i in range(case.x0.size)))
     x = np.array([*u[: case.inflow], *map(hy.exp, u[case.inflow :])])

@@ -264,9 +264,10 @@ class Driver:
             score = jnp.clip(stiffness + jnp.where(stiff, 1.0, -0.7), 0, _STIFF_SCORE)
             stiffness = jnp.where(accepted, score, stiffness)
             steps = run.steps.astype(t.dtype)
-            worth_it = left > taken * jnp.minimum(
-                _STEPS_WORTH_A_RESTART + 10 * steps, limit - steps
-            )
+            # A run that has slowed sharply is handed over sooner than one that has merely settled.
+            slowed = 2 * taken * steps < t - self.t0
+            worth = jnp.where(slowed, 0.1, 1) * _STEPS_WORTH_A_RESTART + 5 * steps
+            worth_it = left > taken * jnp.minimum(worth, limit - steps)
             status = jnp.where(accepted & (stiffness >= _STIFF_SCORE) & worth_it, STIFF, status)
         too_high = any_of(x > self.system.ceiling for x in run.point.x)
         status = jnp.where(too_high, np.int32(Status.UNBOUNDED), status)

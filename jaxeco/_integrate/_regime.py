@@ -95,7 +95,9 @@ def classify(
 
     # Extremes repeat on a cycle, up to an error that grows with the number of steps.
     shift = jnp.abs(top) + jnp.abs(bottom)
-    error = jnp.minimum(rtol * (20 + legs.steps[-1]), 0.01 * span[-1]) + noise * (span[-1] < noise)
+    error = jnp.minimum(rtol * (20 + 0.2 * legs.steps[-1]), 0.01 * span[-1]) + noise * (
+        span[-1] < noise
+    )
     approaches = (shift[-1] < _LARGEST_RESIDUAL * span[-1]) & (shift[-1] < _SHRINKS * shift[-2])
     repeats = (shift[-1] <= error) | approaches | (still & ~straight)
     intervals = -jnp.diff(jnp.stack(section.times))
@@ -155,7 +157,7 @@ def _rhythm(intervals: Array) -> tuple[Array, Array]:
     period = jnp.where(fits, periods, jnp.inf).min()
     # Intervals that converge change one way at some lag, or ever less.
     wavers = (change[:, 1:] * change[:, :-1] < 0).any(axis=1)[:3].all()
-    persists = size[0, :5].max() > 0.3 * size[0, 5:].max()
+    persists = size[0, :5].max() > 0.1 * size[0, 5:].max()
     return jnp.where(fits.any(), period, jnp.nan), ~fits.any() & wavers & persists
 
 

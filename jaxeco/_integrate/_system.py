@@ -46,9 +46,7 @@ def any_of(parts: Iterable[Array]) -> Array:
 def block_size(model: Model) -> int:
     """How many members a CPU should step together: fewer as each takes more of the cache."""
     count = len(model.variables)
-    return int(__import__("os").environ.get("BLOCK", 0)) or (
-        32 if count <= 16 else 16 if count <= 32 else 4
-    )
+    return 32 if count <= 16 else 8 if count <= 32 else 4
 
 
 @by_structure

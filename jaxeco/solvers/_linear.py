@@ -1,11 +1,15 @@
 """The linear systems (I/γh - J) k = b of a Rosenbrock step."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
+
+from .._lapack import one_matrix_at_a_time
 
 LARGEST_UNROLLED = 6
 
@@ -25,8 +29,29 @@ def shifted_solver(field: Callable[[Any], Any], y: Any, shift: Any) -> Callable[
         solve = _unrolled(lambda v: list(flat_field(v)), list(flat), shift)
         return lambda b: unravel(jnp.stack(solve(list(ravel_pytree(b)[0]))))
     matrix = shift * jnp.eye(flat.size, dtype=flat.dtype) - jax.jacfwd(flat_field)(flat)
-    factors = jax.scipy.linalg.lu_factor(matrix)
-    return lambda b: unravel(jax.scipy.linalg.lu_solve(factors, ravel_pytree(b)[0]))
+    solve_flat = _by_lapack(matrix)
+    return lambda b: unravel(solve_flat(ravel_pytree(b)[0]))
+
+
+def _by_lapack(matrix: Any) -> Callable[[Any], Any]:
+    lu, _, order = one_matrix_at_a_time(lax.linalg.lu)(lax.stop_gradient(matrix))
+    triangular = partial(lax.linalg.triangular_solve, left_side=True)
+
+    @one_matrix_at_a_time
+    def substitute(lu: Any, b: Any) -> Any:
+        return triangular(lu, triangular(lu, b, lower=True, unit_diagonal=True))
+
+    @one_matrix_at_a_time
+    def substitute_transposed(lu: Any, b: Any) -> Any:
+        b = triangular(lu, b, transpose_a=True)
+        return triangular(lu, b, lower=True, unit_diagonal=True, transpose_a=True)
+
+    return lambda b: lax.custom_linear_solve(
+        partial(jnp.matmul, matrix, precision="highest"),
+        b,
+        lambda _, b: substitute(lu, b[order]),
+        lambda _, b: jnp.zeros_like(b).at[order].set(substitute_transposed(lu, b)),
+    )
 
 
 def _unrolled(
@@ -77,4 +102,4 @@ def factorise(matrix: list[list[Any]]) -> Callable[[list[Any]], list[Any]]:
 
 
 def _exchanged(swap: Any, a: Any, b: Any) -> tuple[Any, Any]:
-    return jax.lax.select(swap, b, a), jax.lax.select(swap, a, b)
+    return lax.select(swap, b, a), lax.select(swap, a, b)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -158,3 +161,15 @@ def test_any_diffrax_solver_can_be_passed(solver):
     assert result.x_final == pytest.approx(1 / (1 + 9 * np.exp(-4)), rel=1e-4)
     assert result.x_max == pytest.approx(result.x_final.item())
     assert result.x_mean == pytest.approx(np.log((np.exp(4) + 9) / (np.exp(2) + 9)) / 2, rel=1e-4)
+
+
+def test_large_stiff_sweeps_on_every_core_finish():
+    """Batched LAPACK calls from several threads can deadlock, so this runs in a child process."""
+    script = """
+import numpy as np, jaxeco as je
+model = je.models.lotka_volterra(np.ones(100), -np.eye(100) - 0.001)
+over, stiff = {"r": np.linspace(1, 2, 16)}, je.solvers.Rodas5P()
+result = je.sweep(model, np.ones(100), 50, over=over, keep="x_final", solver=stiff)
+np.testing.assert_allclose(result.x_final / result.r, 1 / 1.1, rtol=1e-6)
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=300, check=False).returncode == 0
