@@ -33,8 +33,16 @@ def run(quick: bool) -> Outcome:
         ax.set(title=f"δ = {delta}: {title}", ylim=(0, 1))
         ax.label_outer()
 
+    # A mean over a broken number of cycles is off by a share of one cycle.
+    window = 5000 if quick else 35_000
+    within = 7 / window
     both = je.sweep(
-        model, None, 40_000, over={"delta": DELTAS, "x0.x2": [0.2, 0]}, transient=5000, rtol=1e-9
+        model,
+        None,
+        5000 + window,
+        over={"delta": DELTAS, "x0.x2": [0.2, 0]},
+        transient=5000,
+        rtol=1e-9,
     )
     whole, without_x2 = both.isel({"x0.x2": 0}), both.isel({"x0.x2": 1})
     theory = je.theory.web_equilibria(**model.params | {"delta": [0.133795940, 33 / 268]})
@@ -44,14 +52,14 @@ def run(quick: bool) -> Outcome:
         ),
         Check("periods", whole.period[1:], PERIODS, 1e-4),
         *(
-            Check(f"means at δ = {d}", whole.x_mean.sel(delta=d).round(9), m, 2e-4)
+            Check(f"means at δ = {d}", whole.x_mean.sel(delta=d).round(9), m, within)
             for d, m in zip(DELTAS, MEANS, strict=True)
         ),
         Check("log10 min x1", whole.log10_min.sel(state="x1"), LOG10_MIN_X1, 1e-3),
         Check(
             "log10 min x1 without x2", without_x2.log10_min.sel(state="x1")[-1], -16.990475, 1e-3
         ),
-        Check("invasion rate of x2", without_x2.growth.sel(state="x2"), INVASION, 2e-4),
+        Check("invasion rate of x2", without_x2.growth.sel(state="x2"), INVASION, within),
         Check("B at the Hopf point", theory.B[0], 0, 1e-8),
         Check("G at δ = 33/268", theory.G[1], 0, 1e-12),
     ]

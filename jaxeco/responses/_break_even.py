@@ -90,7 +90,7 @@ def _bracket(excess: Response, zeros: Array, noise: Array) -> tuple[Array, Array
         higher = value > highest
         return (first, jnp.where(higher, value, highest), jnp.where(higher, s, peak)), None
 
-    start = zeros + jnp.inf, zeros - jnp.inf, zeros
+    start: tuple[Array, ...] = zeros + jnp.inf, zeros - jnp.inf, zeros
     (first, _, peak), _ = lax.scan(visit, start, jnp.asarray(_GRID, zeros.dtype))
 
     def narrow(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:

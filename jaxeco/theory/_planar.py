@@ -91,7 +91,7 @@ def _axis_levels(
 
     def along(u: Array) -> Array:
         f = jax.vmap(model.rates, (None, 0))(0.0, u[..., None] * directions)
-        return np.array(sign) * jnp.where(chosen, f, 0).sum(axis=1)
+        return jnp.where(chosen, f, 0).sum(axis=1) * np.array(sign)
 
     return crossing(along, 0.0)
 
