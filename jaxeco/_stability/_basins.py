@@ -93,7 +93,9 @@ def basins(
     found = result[["status"]].assign(
         basin=(status.dims, basin.reshape(status.shape), {"long_name": "attractor reached"}),
         share=("attractor", np.bincount(basin) / basin.size),
-        **{
+    )
+    found = found.assign(
+        {
             name: (("attractor", "state")[: 1 + np.ndim(first)], np.array([r[name] for r in rows]))
             for name, first in rows[0].items()
         },

@@ -22,6 +22,7 @@ from ._hopf import criticality
 from ._lotka_volterra import is_lotka_volterra
 from ._search import (
     DEFAULT_STARTS,
+    Table,
     check_autonomous,
     check_members,
     faces_of,
@@ -118,7 +119,7 @@ class Bifurcations:
         chunk = _along(self.model, self.name, grid)
         position, x0 = self._spirals(grid)
         size = len(self.model.variables)
-        found = dict.fromkeys(("x_max", "log10_min", "x_final"), np.zeros((0, size)))
+        found: Table = dict.fromkeys(("x_max", "log10_min", "x_final"), np.zeros((0, size)))
         found |= {"period": np.zeros(0), "regime": np.zeros(0, np.int8), "at": np.zeros(0, int)}
         for _ in range(2):
             if not position.size:
@@ -151,7 +152,9 @@ class Bifurcations:
         (low, high), positions, starts = self.bounds, [], []
         margin = 1e-12 * max(abs(low), abs(high))  # so that branches cross the ends of the grid
         for branch in self.branches:
-            spirals = ((branch.eigenvalues.real > 0) & (branch.eigenvalues.imag > 0)).any(axis=1)
+            spirals: Any = ((branch.eigenvalues.real > 0) & (branch.eigenvalues.imag > 0)).any(
+                axis=1
+            )
             sides = branch.value[:, None] < grid.clip(low + margin, high - margin)
             for k, position in zip(*np.nonzero(sides[1:] != sides[:-1]), strict=True):
                 if spirals[k] or spirals[k + 1]:

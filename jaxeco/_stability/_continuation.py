@@ -166,7 +166,7 @@ class Atlas:
         family, found = self.family, []
         absent = np.flatnonzero(~a.present & family.model.is_species)
         residents, first_absent = a.present.sum(), len(a.present) - len(absent)
-        for which in np.flatnonzero(a.signs * b.signs < 0):
+        for which in np.flatnonzero(a.signs * b.signs < 0).tolist():
             if residents < which < first_absent:
                 continue  # only the leading eigenvalue of absent stages has a positive direction
             share, node = family.crossing(a, b, which)

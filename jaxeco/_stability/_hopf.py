@@ -1,7 +1,7 @@
 """Whether the cycle born at a Hopf point is stable, by the first Lyapunov coefficient."""
 
 import itertools
-from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,14 +14,14 @@ from ._face import Rates
 
 
 @eqx.filter_jit
-def _derivatives(model: Model, x: Array, directions: Array) -> list[Array]:
+def _derivatives(model: Model, x: Any, directions: Any) -> list[Array]:
     """The field in logarithms about `x`, differentiated along one, two and three directions."""
 
     def field(u: Array) -> Array:
         moved = x * jnp.exp(u)
         return Rates(model).at(moved) / jnp.where(model.is_species | (x == 0), 1, moved)
 
-    def along(function: Callable[[Array], Array], v: Array) -> Callable[[Array], Array]:
+    def along(function: Any, v: Array) -> Any:
         return lambda u: jax.jvp(function, (u,), (v,))[1]
 
     return [f(0 * x) for f in itertools.accumulate(directions, along, initial=field)][1:]

@@ -109,7 +109,7 @@ def is_lotka_volterra(model: Model, varying: Iterable[Target] | None = None) -> 
     def evaluate(t: Array, x: Array, *arrays: Array) -> Array:
         given = dict(zip(numeric, arrays, strict=True))
         filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return structure.unflatten(filled)._evaluate(t, x)
+        return jax.tree.unflatten(structure, filled)._evaluate(t, x)
 
     closed = jax.make_jaxpr(evaluate)(
         np.zeros(()), np.ones(len(model.variables)), *(leaves[i] for i in numeric)

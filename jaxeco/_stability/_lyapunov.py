@@ -159,7 +159,7 @@ def lyapunov_exponent(
         "stderr": Field("its standard error"),
         "status": Field.of_codes("how the run ended", Status.NOT_COMPUTED),
     }
-    times = {"t1": float(end), "transient": float(transient)}  # type: ignore[arg-type]
+    times = {"t1": float(end), "transient": float(transient)}
     attrs = provenance("lyapunov_exponent", model, start, **times, **settings.attributes())
     task, layout = partial(_task, settings, (transient, end), block), Layout(fields, {}, attrs)
     result = run(task, ensemble, layout, block=block, store=store, client=client, progress=progress)

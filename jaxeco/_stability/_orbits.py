@@ -112,10 +112,10 @@ def _as_time(value: Any, what: str, least: float = 1e-300) -> float:
 
 def _forcing_period(model: Model, x: np.ndarray, period: float | None) -> float:
     """`period`, or that of the pulses, checked against the pulses and the model's function."""
-    schedules = [times for pulse in model.pulses for times in pulse.times]
+    schedules: list[Any] = [times for pulse in model.pulses for times in pulse.times]
     if not all(isinstance(times, Every) for times in schedules):
         raise InputError("A periodic orbit needs periodic pulses. Give them as Pulse(every=...).")
-    intervals = np.array([quantity(model, times.period) for times in schedules], dtype=float)  # type: ignore[union-attr]
+    intervals = np.array([quantity(model, times.period) for times in schedules], np.float64)
     if period is None:
         if depends_on_time(model):
             raise InputError(f"Model {model.name!r} depends on time. Give its period as period=.")

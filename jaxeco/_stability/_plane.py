@@ -17,7 +17,7 @@ _LONGEST = 12.0  # in widths of the window
 
 
 @eqx.filter_jit
-def _rates(model: Model, x: Array) -> Array:
+def _rates(model: Model, x: Any) -> Array:
     return jax.vmap(model.rates, (None, 0))(0.0, x)
 
 

@@ -43,7 +43,7 @@ class Leading(NamedTuple):
     """The sign of det(-matrix), which is the index of an equilibrium."""
 
 
-def _value(polynomial: list[Any], re: Array, im: Array) -> tuple[Array, Array]:
+def _value(polynomial: list[Any], re: Array, im: Array) -> tuple[Any, Any]:
     a, b = polynomial[0], 0.0
     for coefficient in polynomial[1:]:
         a, b = a * re - b * im + coefficient, a * im + b * re

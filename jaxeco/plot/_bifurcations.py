@@ -12,6 +12,7 @@ from ._stability import with_plain_log_ticks
 from ._style import COLOURS, DARK, axes, legend_beside, text
 
 _MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D", "branch": "^", "kink": "v"}
+_POINT: dict[str, Any] = {"color": DARK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
 
 
 def bifurcation_diagram(
@@ -42,8 +43,7 @@ def bifurcation_diagram(
         ax.plot(*ends, ".", color=DARK, markersize=3, label="extent of cycles", zorder=1)
     for kind, marker in _MARKERS.items():
         if points := [(p.value, p.x[column]) for p in result.points if p.kind == kind]:
-            style = {"color": DARK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
-            ax.plot(*np.transpose(points), marker, label=kind.replace("hopf", "Hopf"), **style)
+            ax.plot(*np.transpose(points), marker, label=kind.replace("hopf", "Hopf"), **_POINT)
     low, high = result.bounds
     ax.set(xscale="log" if 0 < 10 * low <= high else "linear", xlim=(low, high))
     ax.set(xlabel=text(result.name), ylabel=text(state))

@@ -53,23 +53,26 @@ def phase_plane(
     across, up = (np.linspace(0, top, _GRID) for top in window)
     points = np.stack(np.meshgrid(across, up), axis=-1)
     rates, flow = plane.rates(points), np.ma.masked_invalid(plane.flow(points))
-    ax.streamplot(across, up, *flow.transpose(2, 0, 1), color=GREY, linewidth=0.7, density=0.9)
+    u, v = flow[..., 0], flow[..., 1]
+    ax.streamplot(across, up, u, v, color=GREY, linewidth=0.7, density=0.9)
     for k, name in enumerate(plane.names):
         level = np.ma.masked_invalid(rates[..., k])
         if level.min() < 0 < level.max():
             ax.contour(across, up, level, [0], colors=COLOURS[k], linewidths=1.8)
             ax.plot([], [], color=COLOURS[k], linewidth=1.8, label=text(f"{name} nullcline"))
-    for curves, label, style in (
-        (plane.separatrices(found, window), "separatrix", {"color": DARK, "linestyle": "--"}),
-        (paths, "trajectory", {"color": COLOURS[2]}),
+    for curves, label, colour, dashes in (
+        (plane.separatrices(found, window), "separatrix", DARK, "--"),
+        (paths, "trajectory", COLOURS[2], "-"),
     ):
         for position, curve in enumerate(curves):
-            ax.plot(*curve.T, linewidth=1.3, label="_" * bool(position) + label, **style)
+            ax.plot(
+                *curve.T, dashes, color=colour, linewidth=1.3, label="_" * bool(position) + label
+            )
     kinds = np.array([plane.kind(one) for one in found], dtype=str)
     for kind, marker in _MARKERS.items():
         if (shown := rests[(kinds == kind) & (rests <= window).all(axis=1)]).size:
-            common = {"markerfacecoloralt": "white", "markersize": 8, "clip_on": False, "zorder": 5}
-            ax.plot(*shown.T, linestyle="", color=DARK, label=kind, **common, **marker)
+            style = marker | {"markerfacecoloralt": "white", "markersize": 8, "clip_on": False}
+            ax.plot(*shown.T, linestyle="", color=DARK, label=kind, zorder=5, **style)
     ax.set(xlim=(0, window[0]), ylim=(0, window[1]))
     ax.set(xlabel=text(plane.names[0]), ylabel=text(plane.names[1]))
     if ax.get_legend_handles_labels()[0]:
