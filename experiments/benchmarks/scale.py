@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -83,6 +84,8 @@ def here_and_on_workers(folder: str, side: int) -> Callable[[], Any]:
     _warm_up(folder)
 
     def run() -> list[float]:
+        # Before the cluster starts, since even an idle one takes some of the cores' time.
+        here, local = _sweep(_grid(64)), min(_seconds(_grid(side)) for _ in range(2))
         loopback = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
         options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": loopback}
         with (
@@ -90,10 +93,9 @@ def here_and_on_workers(folder: str, side: int) -> Callable[[], Any]:
             Client(cluster) as client,
         ):
             client.run(je.enable_compilation_cache, Path(folder) / "cache")
-            here, there = (_sweep(_grid(64), client=on) for on in (None, client))
-            grid = _grid(side)
-            times = [[_seconds(grid, client=on) for on in (None, client)] for _ in range(2)]
-        return [*np.min(times, axis=0), float(abs(here["x_final"] - there["x_final"]).max())]
+            there = _sweep(_grid(64), client=client)
+            remote = min(_seconds(_grid(side), client=client) for _ in range(2))
+        return [local, remote, float(abs(here["x_final"] - there["x_final"]).max())]
 
     return run
 
@@ -105,37 +107,44 @@ def _victim(folder: str, side: int, store: Path, ready: Any) -> None:
 
 
 def kill_and_resume(folder: str, side: int, kills: int) -> Callable[[], Any]:
-    """Kills of unfinished runs, members lost, values that were wrong, and members at the end."""
+    """Members lost, values that were wrong, and kills that left a store partly finished."""
     import jaxeco as je
 
     _warm_up(folder)
+    os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"  # it reports each kill
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["jaxeco", "diffrax", "xarray", "zarr", "dask.array"])
     store, rng = Path(folder) / "killed.zarr", np.random.default_rng()
 
+    def kill_after(seconds: float) -> None:
+        heard, ready = context.Pipe(duplex=False)
+        process = context.Process(target=_victim, args=(folder, side, store, ready))
+        process.start()
+        ready.close()
+        heard.recv()
+        time.sleep(seconds)
+        process.kill()
+        process.join()
+
     def run() -> list[int]:
         started = time.perf_counter()
         whole = _sweep(_grid(side))
-        life = 2 * (time.perf_counter() - started) / kills
-        done, landed, lost, wrong = np.zeros((side, side), bool), 0, 0, 0
+        seconds = time.perf_counter() - started
+        done, lost, wrong, partial = np.zeros((side, side), bool), 0, 0, 0
         for _ in range(kills):
-            heard, ready = context.Pipe(duplex=False)
-            process = context.Process(target=_victim, args=(folder, side, store, ready))
-            process.start()
-            ready.close()
-            heard.recv()
-            time.sleep(rng.uniform(0, life))
-            process.kill()
-            process.join()
+            if done.all():
+                shutil.rmtree(store)
+                done = ~done
+            kill_after(rng.uniform(0, 0.5 * seconds))
             before, done = done, np.zeros_like(done)
             with contextlib.suppress(je.InputError):  # killed before it had made its arrays
                 opened = je.open_store(store)
                 done = opened["computed"].values
                 wrong += _wrong_values(opened, whole, done)
-            landed += not done.all()
             lost += (before & ~done).sum()
+            partial += done.any() and not done.all()
         wrong += _wrong_values(_sweep(_grid(side), store=store), whole, done | True)
-        return [landed, lost, wrong, done.sum()]
+        return [lost, wrong, partial]
 
     return run
 
@@ -183,7 +192,7 @@ def _timing(prepare: Callable[..., Callable[[], Any]], **options: Any) -> Any:
 
 
 def main(quick: bool) -> None:
-    side, few, kills = (64, 10**4, 2) if quick else (384, 10**6, 20)
+    side, few, kills = (64, 10**4, 2) if quick else (256, 10**6, 20)
     with tempfile.TemporaryDirectory() as folder:
         cold, warm = (_command_seconds(folder, 32 if quick else 128) for _ in range(2))
         stores = {
@@ -192,7 +201,7 @@ def main(quick: bool) -> None:
         }
         small, large = (_timing(sample_to_store, folder=folder, members=n) for n in (few, 10 * few))
         here, there, apart = _timing(here_and_on_workers, folder=folder, side=side).value
-        killed = _timing(kill_and_resume, folder=folder, side=side, kills=kills).value
+        lost, wrong, partial = _timing(kill_and_resume, folder=folder, side=128, kills=kills).value
     megabytes = f"{large.peak_bytes / 1e6:.0f} MB against {small.peak_bytes / 1e6:.0f} MB"
     rows = [
         [
@@ -215,8 +224,7 @@ def main(quick: bool) -> None:
         ],
         [
             f"{kills} kills at random moments",
-            f"{killed[1]} members lost, {killed[2]} values wrong ({killed[0]} kills came before "
-            f"the end, and left {killed[3] / side**2:.0%} done)",
+            f"{lost} members lost, {wrong} values wrong ({partial} kills left a store part done)",
             "none",
         ],
         [

@@ -116,6 +116,12 @@ class _Dispatcher:
             for future in (*self._running, self._parcel):
                 future.release()
 
+    def _cpu_length(self, threads: int) -> int:
+        """Shorter towards the end, since each worker has its own queue to finish."""
+        full = self._job.cpu_length(threads, _LONGEST_CPU_CHUNK)
+        share = self._job.remaining // (_IN_FLIGHT_A_THREAD * threads)
+        return self._job.cpu_length(threads, min(full, max(share, full // 4)))
+
     def _supply(self) -> None:
         if time.monotonic() >= self._next_census:
             if self._client.status != "running":
@@ -124,9 +130,7 @@ class _Dispatcher:
             self._next_census = time.monotonic() + _SECONDS_BETWEEN_CENSUSES
         job, total = self._job, sum(self._threads.values())
         usual = job.gpu_length(1)
-        length = (
-            job.gpu_length(total) if self._on_gpus else job.cpu_length(total, _LONGEST_CPU_CHUNK)
-        )
+        length = job.gpu_length(total) if self._on_gpus else self._cpu_length(total)
         load = Counter(worker for _, worker in self._running.values())
         while len(self._running) < _IN_FLIGHT_A_THREAD * total and (span := job.take(length)):
             # Left to itself, Dask would favour the workers that already hold the parcel.

@@ -74,7 +74,8 @@ class _Reader:
 
         def read(variable: Any) -> str:
             if isinstance(variable, core.Literal):
-                return self._constant(np.asarray(variable.val, variable.aval.dtype))
+                kind: Any = variable.aval
+                return self._constant(np.asarray(variable.val, kind.dtype))
             return names[variable]
 
         for equation in jaxpr.eqns:

@@ -21,7 +21,7 @@ class Job:
         _ = ensemble.computation  # traced once, here, and not by every thread that starts
         self._waiting = deque(span for span in spans if span)
         self._block, self._member_bytes = block, max(1, member_bytes)
-        self.size = sum(map(len, self._waiting))
+        self.size = self.remaining = sum(map(len, self._waiting))
 
     def cpu_length(self, cores: int, most: int) -> int:
         """Whole blocks, few enough for all cores to finish together."""
@@ -41,4 +41,5 @@ class Job:
         span = self._waiting.popleft()
         if len(span) > length:
             self._waiting.appendleft(span[length:])
+        self.remaining -= len(span[:length])
         return span[:length]

@@ -25,7 +25,7 @@ class Member(NamedTuple):
 
     model: Model
     x0: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     """Its flat position in the design, from which to derive its random numbers."""
     extra: dict[str, Array]
     """Its entries of the arrays given to `Chunk.map` as `per_member`."""

@@ -69,7 +69,7 @@ def keep(program: Program, entry: Path) -> export.Exported | None:
     leaves, structure = jax.tree.flatten(program.signature)
 
     def blocks(*flat: Any) -> Any:
-        return program.function(*structure.unflatten(flat))
+        return program.function(*jax.tree.unflatten(structure, flat))
 
     try:
         body = export.export(jax.jit(blocks))(*leaves).serialize()
