@@ -48,5 +48,5 @@ def run(quick: bool) -> Outcome:
             ax.vlines(part.index, part["low"], part["high"], colour, linewidth=1, label=label)
         ax.axhline(truth, **GUIDE | {"color": "black"})
         ax.set(xlabel="data set, in order of its estimate", ylabel=SYMBOLS[name])
-        ax.set_title(f"95% profile intervals: {covers.sum()} of {count} hold the truth")
+        ax.set_title(f"95% profile intervals: {covers.sum()} of {count} cover")
     return Outcome(with_one_legend(figure), checks)

@@ -35,6 +35,7 @@ def run(quick: bool) -> Outcome:
         (~permanent, PINK, "not permanent"),
     ):
         right.scatter(first[chosen], second[chosen], s=6, c=colour, linewidths=0, label=label)
+    right.locator_params(nbins=6)
     right.axvline(0, **GUIDE)
     right.set(xlabel="invasion rate of x1", ylabel="invasion rate of x2")
     right.set_title(f"bootstrap draws: {chance.p:.0%} permanent")

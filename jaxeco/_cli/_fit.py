@@ -114,8 +114,8 @@ def _read(args: argparse.Namespace, model: Model) -> "pd.DataFrame":
         return data.set_axis(list(columns), axis=1)
     if not {name.casefold() for name in model.variables} & {str(c).casefold() for c in data}:
         raise InputError(
-            f"No column of {args.file} ({', '.join(map(str, data)):.300}) is named after a variable "
-            f"({', '.join(model.variables):.300}). Pair them: --column VARIABLE=COLUMN."
+            f"No column of {args.file} ({', '.join(map(str, data)):.300}) is named after a "
+            f"variable ({', '.join(model.variables):.300}). Pair them: --column VARIABLE=COLUMN."
         )
     return data
 

@@ -28,7 +28,8 @@ class Experiment:
         t0: The time of the start. None takes the `t0` given to `fit`, or else the first row's.
 
     Example:
-        ``{"alone": Experiment(table, x0={"lynx": 0}), "warm": Experiment(other, params={"T": 25})}``
+        >>> alone = Experiment(table, x0={"lynx": 0})
+        >>> fit(model, {"alone": alone, "warm": Experiment(other, params={"T": 25})}, free=["r"])
     """
 
     data: Any
@@ -111,18 +112,15 @@ def matched_columns(table: pd.DataFrame, names: Sequence[str]) -> dict[int, str]
     if not matches:
         raise InputError(
             f"No column of the data ({', '.join(others):.300}) is named after a variable "
-            f"({', '.join(names):.300}). Rename them with data.rename(columns=...), or give observe."
+            f"({', '.join(names):.300}). Rename them with data.rename(columns=...), or give "
+            "observe."
         )
-    if others and table.index.name is None and _looks_like_row_numbers(table.index):
+    if others and table.index.name is None and table.index.dtype.kind in "iu":
         raise InputError(
             f"data is indexed by row numbers, and its time may be among {others!r:.200}. Use "
             "data.set_index(...), or data.rename_axis('time') if the row numbers are the times."
         )
     return matches
-
-
-def _looks_like_row_numbers(index: pd.Index) -> bool:
-    return index.dtype.kind in "iu"
 
 
 def column_values(table: pd.DataFrame, position: int, where: str) -> np.ndarray:

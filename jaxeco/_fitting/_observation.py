@@ -52,7 +52,7 @@ def with_observation(model: Model, observe: Any) -> tuple[Model, Observation]:
     for name, default in added.items():
         if default is inspect.Parameter.empty:
             raise InputError(
-                f"observe takes {name!r}, which the model does not have. Give it a default: {_FORM}."
+                f"observe takes {name!r}, which the model lacks. Give it a default: {_FORM}."
             )
     params = {name: as_parameter(value, name) for name, value in added.items()}
     model = dataclasses.replace(model, params=model.params | params)

@@ -63,8 +63,8 @@ def _priors(problem: Problem, given: Any) -> tuple[list[Any], np.ndarray, np.nda
             )
             if not ends[i, 0] < ends[i, 1]:
                 raise InputError(
-                    f"priors[{key!r}] allows no value of {unknowns[i].label} within its bounds "
-                    f"({bounds[i, 0]:g}, {bounds[i, 1]:g}). Change the prior, or the bounds in free."
+                    f"priors[{key!r}] allows no value of {unknowns[i].label} within its "
+                    f"bounds ({bounds[i, 0]:g}, {bounds[i, 1]:g}). Change the prior or the bounds."
                 )
     return densities, ends[:, 0], ends[:, 1]
 

@@ -107,7 +107,7 @@ def _check_values(rows: pd.DataFrame, family: int, limited: bool) -> None:
     raise InputError(
         f"{place}, which lognormal noise cannot produce ({bad.sum()} such values). Give "
         f"detection_limit={{{first.series!r}: {offer}}}, its smallest positive value, or the true "
-        "limit, so that they count as 'below the limit'; or use noise='negative_binomial' for counts."
+        "limit, so that they count as 'below the limit'; or use noise='negative_binomial'."
     )
 
 

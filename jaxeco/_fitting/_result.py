@@ -19,6 +19,8 @@ from ._profile import profile_intervals
 from ._records import warn
 from ._unknowns import as_keys, elements, select
 
+_MOST_ROWS_IN_REPR = 30
+
 
 def as_seed(seed: Any) -> int:
     """A seed that NumPy and JAX both take."""
@@ -79,7 +81,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """2k - 2 loglik, where k counts estimated starts and sigmas, and penalised values in part."""
+        """2k - 2 loglik, where k includes starts and sigmas, and penalised values in part."""
         return 2 * float(
             self._estimate.effective_unknowns + self._estimate.is_sigma.sum() - self.loglik
         )
@@ -329,6 +331,6 @@ class Fit:
         return self.summary()
 
     def __repr__(self) -> str:
-        if len(self._problem.unknowns) <= 30:
+        if (count := len(self._problem.unknowns)) <= _MOST_ROWS_IN_REPR:
             return self.summary()
-        return f"{_summary.headline(self, self._estimate)}; {len(self._problem.unknowns)} estimates, in summary()"
+        return f"{_summary.headline(self, self._estimate)}; {count} estimates, in summary()"

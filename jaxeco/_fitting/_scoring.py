@@ -24,6 +24,7 @@ CONVERGED = 1e-3
 
 _LONGEST_STEP = 2.0
 _MOST_REJECTIONS = 16
+_MOST_PASSES = 8
 _FLAT = 1e-3  # curvature below this is none: the standard error would be a factor of e^30
 
 
@@ -89,15 +90,19 @@ class _Scoring(optx.AbstractMinimiser):
         own = jnp.maximum(diagonal, 1)
         common = jnp.exp(jnp.log(own).mean(where=~self.is_sigma))
         damping = 0.1 * jnp.where(self.is_sigma, own, common) / size
-        newton, damped = jax.vmap(self._descend, (None, None, 0))(
-            slope, curvature, jnp.stack([jnp.full_like(y, 1e-9), damping + 1e-9])
+        rooms = jnp.stack([jnp.stack([-jnp.inf + y, jnp.inf + y]), jnp.stack([lower, upper]) - y])
+        newton, damped = jax.vmap(self._descend_within, (None, None, 0, 0))(
+            slope, curvature, jnp.stack([jnp.full_like(y, 1e-9), damping + 1e-9]), rooms
         )
         damped *= 0.7**rejections * jnp.minimum(1, _LONGEST_STEP / self.norm(damped))
+        trial = jnp.where(
+            damped <= lower - y, lower, jnp.where(damped >= upper - y, upper, y + damped)
+        )
         decrement = -(slope * newton).sum()
         stalled = rejections >= jnp.where(decrement < CONVERGED, 3, _MOST_REJECTIONS)
         finished = (decrement < self.atol) | stalled | (state.iterations >= self.patience)
         state = _State(
-            trial=jnp.clip(y + damped, lower, upper),
+            trial=trial,
             here=here,
             slope=slope,
             search=jax.tree.map(lambda size: jnp.minimum(size, 1e12), search),
@@ -118,6 +123,28 @@ class _Scoring(optx.AbstractMinimiser):
         upper = jnp.where((kink > 0) & (side <= 0), jnp.minimum(self.upper, 0), self.upper)
         moving = ~(((y <= lower) & (slope >= 0)) | ((y >= upper) & (slope <= 0)))
         return jnp.where(moving, slope, 0), moving, lower, upper
+
+    def _descend_within(self, slope: Array, curvature: Array, damping: Array, room: Array) -> Array:
+        """A damped step, in which coordinates that meet a bound stop and the others adapt."""
+        # jaxlib shares a batch of factorisations among its threads and waits for them, which
+        # deadlocks if every thread is already running a block. So they are done one at a time.
+        descend = jax.custom_batching.sequential_vmap(lambda *given: self._descend(*given))
+
+        def solve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            step, stopped, _, passes = state
+            step = jnp.where(stopped, step, 0)
+            pull = jnp.where(stopped, 0, slope + (curvature * step).sum(axis=1))
+            step += descend(pull, jnp.where(stopped | stopped[:, None], 0, curvature), damping)
+            beyond = (step < room[0]) | (step > room[1])
+            return jnp.clip(step, room[0], room[1]), stopped | beyond, beyond.any(), passes + 1
+
+        first = (
+            jnp.zeros_like(slope),
+            jnp.zeros(slope.shape, bool),
+            jnp.asarray(True),
+            jnp.asarray(0),
+        )
+        return jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_PASSES), solve, first)[0]
 
     def _descend(self, slope: Array, curvature: Array, damping: Array) -> Array:
         unit = jax.lax.rsqrt(damping)

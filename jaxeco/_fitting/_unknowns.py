@@ -172,7 +172,8 @@ def free_parameters(
                 model, _ = part.set(model, None, a)
                 continue
             guess, size = within(float(default), a, b, typical)
-            spread = DECADE if a >= 0 or b <= 0 else 1.5
+            # Many interactions of random sign would add up to a blow-up.
+            spread = DECADE if a >= 0 or b <= 0 else min(1.5, 3 / whole.size**0.5)
             unknowns.append(Unknown(part.key, "parameter", guess, a, b, size, part, "", spread))
     return model, unknowns, zeros
 

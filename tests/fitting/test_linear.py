@@ -86,7 +86,7 @@ def test_the_lasso_meets_its_optimality_conditions_with_exact_zeros():
 def test_parameters_that_the_data_cannot_tell_apart_are_named():
     M = MIXING.copy()
     M[:, 2], M[:, 3] = 2 * M[:, 1], 0
-    data, X, y = problem(M)
+    data, X, _ = problem(M)
     with pytest.warns(je.JaxecoWarning) as caught:
         fit = fitted(data, mixed.replace(M=M))
     assert [str(w.message)[:38] for w in caught] == [
