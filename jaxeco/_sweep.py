@@ -30,7 +30,7 @@ from ._model._values import as_finite
 if TYPE_CHECKING:
     import xarray as xr
 
-_DEFAULT_RTOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
+_DEFAULT_RTOL: dict[np.dtype[Any], float] = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
 # The share of the transient for which a block waits on members that have not settled.
 _PATIENCE = 1 / 6
 
@@ -96,12 +96,12 @@ def sweep(
     precision = _as_precision(dtype)
     rtol = _DEFAULT_RTOL[precision] if rtol is None else rtol
     settings = checked_settings(model, rtol, solver, extinct_below, max_steps, precision)
-    end, transient, times = _checked_times(t1, transient, ts)
+    end, since, times = _checked_times(t1, transient, ts)
     if until_settled:
         _check_can_settle(model, times)
     kept = _as_kept(keep)
     _check_density_range(ensemble, precision)
-    plan = _Plan(settings, kept, transient, end, times, until_settled, precision, block_size(model))
+    plan = _Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
     if not cancels(model):
         _check_species(ensemble, end)
     result = run(
@@ -290,7 +290,7 @@ def _check_density_range(ensemble: Ensemble, dtype: np.dtype[Any]) -> None:
     x = np.concatenate(starts)
     if x.any() and not (1e-8 <= x.max() <= 1e12 and x[x > 0].min() > 1e-37):
         raise InputError(
-            f"float32 cannot meet its tolerance with starts from {x[x > 0].min():g} to {x.max():g}. "
+            f"float32 cannot meet its tolerance for starts from {x[x > 0].min():g} to {x.max():g}. "
             "Choose units that put the largest between 1e-8 and 1e12, or use float64."
         )
 

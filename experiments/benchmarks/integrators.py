@@ -62,8 +62,8 @@ def diffrax(
     def solve(*params: Any) -> Any:
         control = dx.PIDController(rtol=tol, atol=atol or tol)
         return dx.diffeqsolve(
-            dx.ODETerm(field), getattr(dx, solver)(), 0.0, case.t1, 0.01, jnp.asarray(case.u0), params,
-            stepsize_controller=control, max_steps=100_000, throw=False,
+            dx.ODETerm(field), getattr(dx, solver)(), 0.0, case.t1, 0.01, jnp.asarray(case.u0),
+            params, stepsize_controller=control, max_steps=100_000, throw=False,
         ).ys[0]  # fmt: skip
 
     return lambda: case.densities(np.asarray(solve(*case.rows.values())))

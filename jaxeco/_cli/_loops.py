@@ -68,9 +68,9 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from .. import loops
-    from ..loops._counting import MOST_NODES_COUNTED
-    from ..loops._presses import as_evidence, as_press, check_likely
-    from ..loops._web import MIN_ACCEPTED
+    from .._loops._counting import MOST_NODES_COUNTED
+    from .._loops._presses import as_evidence, as_press, check_likely
+    from .._loops._web import MIN_ACCEPTED
 
     _check_outputs(args)
     check_likely(args.likely)

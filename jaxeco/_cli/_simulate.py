@@ -19,7 +19,7 @@ def register(commands: Any) -> None:
         commands,
         "simulate",
         "integrate one community, and draw its time series",
-        "jaxeco simulate chemostat_web --set delta=0.014 --t1 100 --out run.csv --plot run.png --log",
+        "jaxeco simulate chemostat_web --set delta=0.014 --t1 100 --out run.csv --plot run.png",
     )
     arguments.add_model(parser)
     add_integration(parser)

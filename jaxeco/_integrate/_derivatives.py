@@ -27,31 +27,31 @@ _MOST_FORWARD_INPUTS = 48
 _linear = core.Primitive("jaxeco_tangent")
 
 
-def _evaluate(*operands: Any, forward: Callable[..., Array], backward: Any) -> Array:
+def _evaluate(*operands: Any, forward: Callable[..., Array], **unused: Any) -> Array:
     return forward(*operands)
 
 
-def _shape(*operands: Any, forward: Callable[..., Array], backward: Any) -> Any:
-    result = jax.eval_shape(forward, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in operands))
-    return jax.core.ShapedArray(result.shape, result.dtype)
+def _shape(tangent: Any, *context: Any, shape: tuple[int, ...], **unused: Any) -> Any:
+    return jax.core.ShapedArray(shape, tangent.dtype)
 
 
-def _transpose(cotangent: Any, _: Any, *context: Any, forward: Any, backward: Any) -> list[Any]:
+def _transpose(cotangent: Any, _: Any, *context: Any, backward: Any, **unused: Any) -> list[Any]:
     return [backward(ad.instantiate_zeros(cotangent), *context), *(None for _ in context)]
 
 
-def _batch(operands: Any, axes: Any, *, forward: Any, backward: Any) -> tuple[Array, int]:
+def _batch(operands: Any, axes: Any, *, forward: Any, backward: Any, shape: Any) -> Any:
     size = next(v.shape[axis] for v, axis in zip(operands, axes, strict=True) if axis is not None)
     tangent = batching.bdim_at_front(operands[0], axes[0], size)
-    mapped = partial(jax.vmap, in_axes=(0, *axes[1:]))
-    return _linear.bind(
-        tangent, *operands[1:], forward=mapped(forward), backward=mapped(backward)
-    ), 0
+    forward, backward = (jax.vmap(f, in_axes=(0, *axes[1:])) for f in (forward, backward))
+    options = {"forward": forward, "backward": backward, "shape": (size, *shape)}
+    return _linear.bind(tangent, *operands[1:], **options), 0
 
 
-def _second_derivative(primals: Any, tangents: Any, *, forward: Any, backward: Any) -> Any:
-    along = jax.jvp(forward, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))[1]
-    return _linear.bind(*primals, forward=forward, backward=backward), along
+def _second_derivative(primals: Any, tangents: Any, **options: Any) -> Any:
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    return _linear.bind(*primals, **options), jax.jvp(options["forward"], tuple(primals), tangents)[
+        1
+    ]
 
 
 _linear.def_impl(_evaluate)
@@ -81,7 +81,9 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Trajectory, Trajectory]:
     def run(reverse: bool, point: Array, *context: Any) -> tuple[Array, Trajectory]:
         model: Model
         settings: Settings
-        model, x0, ts, settings = eqx.combine(unravel(point), structure.unflatten(context), static)
+        model, x0, ts, settings = eqx.combine(
+            unravel(point), jax.tree.unflatten(structure, context), static
+        )
         result = integrate(model, x0, ts, for_derivatives(settings, reverse))
         return ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0], result
 
@@ -96,5 +98,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Trajectory, Trajectory]:
         change = jnp.matmul(jacobian, direction, precision="highest")
     else:
         result = differentiable(*primals)
-        change = _linear.bind(direction, point, *context, forward=forward, backward=backward)
+        shape = ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0].shape
+        options = {"forward": forward, "backward": backward, "shape": shape}
+        change = _linear.bind(direction, point, *context, **options)
     return result, ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[1](change)

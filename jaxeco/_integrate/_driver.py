@@ -109,7 +109,7 @@ class Driver:
             memory=self.stepper.memory(point),
             stiffness=jnp.zeros((), system.dtype),
             paced_at=fixed.t,
-            calendar=jumps and jumps.calendar(fixed.t),
+            calendar=jumps.calendar(fixed.t) if jumps else None,
             t_lost=jnp.full_like(x0, jnp.nan) if loses else None,
             probe=probe,
             seen=None,

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -118,9 +117,11 @@ class _Interpreter:
         if name in ("integer_pow", "square"):
             return _elementwise(lambda a: self._builder.power(a, options.get("y", 2)), *arrays)
         if name in ("reduce_sum", "reduce_prod"):
-            return self._reduce("add" if name == "reduce_sum" else "mul", *arrays, options["axes"])
+            return self._reduce(
+                "add" if name == "reduce_sum" else "mul", arrays[0], options["axes"]
+            )
         if name == "dot_general":
-            return self._dot(*arrays, options["dimension_numbers"])
+            return self._dot(arrays[0], arrays[1], options["dimension_numbers"])
         return _rearrange(name, arrays, options)
 
     def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -172,7 +173,7 @@ def _bind(equation: Any, inputs: list[Any]) -> Any:
 
 def _rearrange(name: str, arrays: list[np.ndarray], options: dict[str, Any]) -> Any:
     """The usual structural primitives, in NumPy, which needs no compiling."""
-    a = arrays[0]
+    a: Any = arrays[0]
     match name:
         case "convert_element_type" | "copy":
             return a

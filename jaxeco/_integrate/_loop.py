@@ -42,10 +42,10 @@ class _UntilDone(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "_UntilDone":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> Any:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> Any:
         return t1, None
 
-    def adapt_step_size(  # type: ignore[override]
+    def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, done: Any, *unused: Any
     ) -> Any:
         return True, done, t1, False, None, diffrax.RESULTS.successful

@@ -1,5 +1,6 @@
 """Running summaries: what is kept of each step when the trajectory is not."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -143,7 +144,7 @@ class Summaries:
 
     def _followed(self, troughs: Troughs, point: Point) -> Troughs:
         """Seeing one point twice changes nothing, so a step need not have been accepted."""
-        parts = []
+        parts: list[Sequence[Array]] = []
         for log, y, weight, *old in zip(
             self._system.logarithmic, point.y, point.weights, *troughs, strict=True
         ):

@@ -9,6 +9,7 @@ import diffrax
 import equinox as eqx
 import numpy as np
 
+from .._config import is_traced
 from .._errors import InputError, unknown_name
 from .._model import Model
 from .._model._values import as_count, as_finite
@@ -81,7 +82,7 @@ def _thresholds(model: Model, given: Any) -> Any:
                 raise unknown_name("species", name, model.species, "extinct_below")
         given = [given.get(name, 0.0) for name in model.variables]
     levels = as_finite(given, "extinct_below")
-    negative = isinstance(levels, np.ndarray | np.generic) and (levels < 0).any()
+    negative = not is_traced(levels) and (levels < 0).any()
     if negative or levels.shape not in ((), (len(model.variables),)):
         raise InputError(
             f"extinct_below must be a density of 0 or more, or a dict of them by species, "

@@ -86,8 +86,8 @@ class Solution(eqx.Module):
             f"{n} = {v:.6g}" for n, v in zip(self.model.variables, last, strict=True)
         )
         return (
-            f"{head}\n  {status.name} at t = {float(self.t_end):.6g}, after {int(self.steps)} steps "
-            f"of {SolverKind(int(self.solver)).name.lower()}\n"
+            f"{head}\n  {status.name} at t = {float(self.t_end):.6g}, after {int(self.steps)} "
+            f"steps of {SolverKind(int(self.solver)).name.lower()}\n"
             f"  {densities if status == Status.OK else status.explanation}"
         )
 

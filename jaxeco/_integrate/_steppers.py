@@ -90,7 +90,7 @@ class TaylorStepper:
         errors = tuple(
             (rate * unit - slope) * (reach * (1 / (order + 1))) for rate, slope in defects
         )
-        # For a decaying mode, order × last / before is h|λ|, which is stable up to 1.3 + 0.38 order.
+        # For a decaying mode, order × last / before is h|λ|. It is stable up to 1.3 + 0.38 order.
         stiff = ~whole & (order * last * reach > (1 + 0.3 * order) * before)
         return Attempt(Step(start, end, unit, reach, coefficients, slopes), errors, stiff, None)
 
@@ -123,7 +123,7 @@ class DiffraxStepper:
     def _term(self, start: Point, t1: Array) -> diffrax.ODETerm:
         system = self._system
 
-        def field(t: Array, y: Parts, args: None) -> Parts:
+        def field(t: Any, y: Parts, args: None) -> Parts:
             if system.model.breaks or system.model.pulses:
                 # At the ends of a step, the field must be that of its own side of a break.
                 margin = jnp.minimum(system.resolution(abs(start.t) + abs(t1)), (t1 - start.t) / 4)
@@ -191,7 +191,7 @@ def _unitless(system: System, term: Any, origin: Parts) -> tuple[Any, Parts, Par
         for y, log in zip(origin, system.logarithmic, strict=True)
     )
 
-    def field(t: Array, z: Parts, args: None) -> Parts:
+    def field(t: Any, z: Parts, args: None) -> Parts:
         rates = term.vf(t, combination([1, 1], [origin, _times(scales, z)]), None)
         return tuple(rate / scale for rate, scale in zip(rates, scales, strict=True))
 

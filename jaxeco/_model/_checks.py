@@ -20,7 +20,7 @@ _PROBES = 48
 
 
 def by_structure(function: Callable[[Model], _Fact]) -> Callable[[Model], _Fact]:
-    """Cache what `function` finds by tracing a model, which its parameters' values cannot change."""
+    """Cache what `function` finds by tracing a model, which no parameter's value can change."""
 
     @functools.lru_cache(maxsize=256)
     def cached(structure: Any, leaves: tuple[Any, ...], x64: bool) -> _Fact:
@@ -101,7 +101,7 @@ def as_start(model: Model, x0: Any) -> Any:
     return as_densities(model.x0 if x0 is None else x0, model.variables)
 
 
-def leaks(model: Model, x0: Array, t0: Array, t1: Array) -> Array:
+def leaks(model: Model, x0: Any, t0: Any, t1: Any) -> Array:
     """For each variable, whether it is a species whose dx/dt fails to vanish with its density."""
     count = len(model.variables)
     if model.per_capita:
@@ -112,7 +112,7 @@ def leaks(model: Model, x0: Array, t0: Array, t1: Array) -> Array:
     times = t0 + (t1 - t0) * np.linspace(0, 1, _PROBES)
     alone = np.eye(count, dtype=bool)
 
-    def own_change(density: float) -> Array:
+    def own_change(density: Array) -> Array:
         def at(t: Array, x: Array) -> Array:
             return jnp.diagonal(jax.vmap(model, (None, 0))(t, jnp.where(alone, density, x)))
 

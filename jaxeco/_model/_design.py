@@ -111,7 +111,7 @@ def members(rows: Mapping[str, Any]) -> Design:
     lengths = {key: len(values) if values.ndim else 0 for key, values in table.items()}
     if len(set(lengths.values())) > 1 or 0 in lengths.values():
         raise InputError(
-            f"members needs the same number of rows, at least one, for every key, but got {lengths}."
+            f"members needs the same number of rows, at least one, for each key, but got {lengths}."
         )
     return Design((Axis("member", max(lengths.values()), partial(_take, table)),))
 

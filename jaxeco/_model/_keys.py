@@ -47,7 +47,7 @@ class Target:
             return model, self._written(x0, value)
         leaves, structure = jax.tree.flatten(model.params)
         leaves[self.leaf] = self._written(leaves[self.leaf], value)
-        return eqx.tree_at(lambda m: m.params, model, structure.unflatten(leaves)), x0
+        return eqx.tree_at(lambda m: m.params, model, jax.tree.unflatten(structure, leaves)), x0
 
     def check_shape(self, shape: tuple[int, ...], where: str) -> None:
         """Refuse a value that is neither one number nor of the addressed shape."""

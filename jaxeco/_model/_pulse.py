@@ -51,7 +51,7 @@ def as_schedules(times: Any, what: str) -> tuple[Times, ...]:
     if is_traced(times):
         raise InputError(f"{what} is being traced. Put the times in a parameter and give its name.")
     several = isinstance(times, Iterable) and not isinstance(times, str)
-    items = list(times) if several and getattr(times, "ndim", 1) else [times]
+    items = list(times) if several and getattr(times, "shape", None) != () else [times]
     named = tuple(item for item in items if isinstance(item, str | Every))
     numbers = as_finite([item for item in items if not isinstance(item, str | Every)], what)
     if numbers.ndim != 1:

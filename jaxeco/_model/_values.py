@@ -37,7 +37,7 @@ def as_finite(value: Any, what: str) -> Any:
 
 def as_count(value: Any, what: str) -> int:
     """A whole number of at least 1, which may be written as 1e6."""
-    if not isinstance(value, int | float | np.number) or not value >= 1 or value % 1 != 0:
+    if not isinstance(value, int | float | np.number) or not value >= 1 or float(value) % 1 != 0:
         raise InputError(f"{what} must be a whole number of at least 1, not {value!r}.")
     return int(value)
 

@@ -68,8 +68,8 @@ def draw_values(
     drawn: ScalarMappable
     if len(names) == 2 and values.ndim == 1:
         size = float(np.clip(30_000 / values.size, 1, 30))
-        points = [values[name].values for name in names]
-        drawn = ax.scatter(*points, c=values.values, s=size, lw=0, rasterized=True, **style)
+        across, up = (values[name].values for name in names)
+        drawn = ax.scatter(across, up, c=values.values, s=size, lw=0, rasterized=True, **style)
     else:
         values = values.sortby(names).transpose(*(values[name].dims[0] for name in names))
         edges = [_edges(values[name].values) for name in names] + [np.array([0, 1])]

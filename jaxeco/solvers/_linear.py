@@ -18,8 +18,10 @@ def shifted_solver(field: Callable[[Any], Any], y: Any, shift: Any) -> Callable[
     """Factorise ``shift I - J`` for the Jacobian J of `field` at `y`, to solve for pytrees."""
     leaves, structure = jax.tree.flatten(y)
     if len(leaves) <= LARGEST_UNROLLED and all(leaf.ndim == 0 for leaf in leaves):
-        solve = _unrolled(lambda v: jax.tree.leaves(field(structure.unflatten(v))), leaves, shift)
-        return lambda b: structure.unflatten(solve(jax.tree.leaves(b)))
+        solve = _unrolled(
+            lambda v: jax.tree.leaves(field(jax.tree.unflatten(structure, v))), leaves, shift
+        )
+        return lambda b: jax.tree.unflatten(structure, solve(jax.tree.leaves(b)))
     flat, unravel = ravel_pytree(y)
 
     def flat_field(v: Any) -> Any:

@@ -35,8 +35,8 @@ def combination(weights: Iterable[float], trees: Sequence[Any]) -> Any:
 class PolynomialInterpolation(diffrax.AbstractLocalInterpolation):
     """y(t) = Σ coefficients[k] θ^k, where θ runs from 0 at t0 to 1 at t1."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     coefficients: tuple[Any, ...]
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:

@@ -14,7 +14,7 @@ _TABLEAU = diffrax.Tsit5.tableau
 
 def _dense_weights() -> np.ndarray:
     """Row k weights the stages for θ^k, from Tsitouras (2011), Comput. Math. Appl. 62: 770."""
-    factored = [
+    factored: list[tuple[float, list[float], list[float]]] = [
         (
             -1.0530884977290216,
             [0, 1.3299890189751412],

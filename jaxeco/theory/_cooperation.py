@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._lapack import one_matrix_at_a_time
 from ._criterion import (
     ROUNDING,
     criterion,
@@ -89,12 +90,14 @@ def m_matrix_tests(A: Any) -> MMatrixTests:
     C, eye = -A / own[:, None], jnp.eye(size)
 
     def minor(kept: Array) -> Any:
-        return tuple(jnp.linalg.slogdet(jnp.where(kept[:, None] & kept, C, eye)))
+        return tuple(
+            one_matrix_at_a_time(jnp.linalg.slogdet)(jnp.where(kept[:, None] & kept, C, eye))
+        )
 
     # In logarithms, since the minors of a large matrix underflow.
     signs, logs = jax.lax.map(minor, jnp.asarray(np.tri(size, dtype=bool)))
     regular = jnp.all(jnp.diff(logs, prepend=0) > np.log(ROUNDING))
-    inverse = jnp.linalg.inv(C)
+    inverse = one_matrix_at_a_time(jnp.linalg.inv)(C)
     weights = inverse.sum(axis=1)
     return MMatrixTests(
         stable=regular & jnp.all(signs > 0),

@@ -173,3 +173,9 @@ result = je.sweep(model, np.ones(100), 50, over=over, keep="x_final", solver=sti
 np.testing.assert_allclose(result.x_final / result.r, 1 / 1.1, rtol=1e-6)
 """
     assert subprocess.run([sys.executable, "-c", script], timeout=300, check=False).returncode == 0
+
+
+def test_a_million_saved_times():
+    ts = np.linspace(0, 10, 1_000_001)
+    solution = je.solve(je.model("x")(lambda t, x: x * (1 - x)), [0.1], ts)
+    np.testing.assert_allclose(solution["x"], 1 / (1 + 9 * np.exp(-ts)), rtol=1e-9)

@@ -4,7 +4,8 @@ from scipy import stats
 
 import jaxeco as je
 from jaxeco._ensemble import _local
-from jaxeco.loops import Web, _draws
+from jaxeco._loops import _draws
+from jaxeco.loops import Web
 
 FIG5 = Web("-+-/00+/+--")
 HARE = Web("V -* V; P -* P; V *-> H; H *-> P")

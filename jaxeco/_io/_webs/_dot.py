@@ -7,7 +7,7 @@ from itertools import accumulate
 from typing import Any
 
 from ..._errors import InputError
-from ...loops._links import (
+from ..._loops._links import (
     SIGN_WORDS,
     UNKNOWN,
     Digraph,

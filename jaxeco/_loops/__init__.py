@@ -1,0 +1,1 @@
+"""Loop analysis. `jaxeco.loops` names what is public, together with the readers of web files."""
