@@ -60,6 +60,12 @@ def new_runs(
     }
 
 
+def wanders(ends: Table) -> np.ndarray:
+    """For each run, whether it lost a species that could return, as on a heteroclinic cycle."""
+    returning = ends["origin"] & ~ends["residents"] & (ends["rates"] > ends["error"])
+    return np.asarray(returning.any(axis=1))
+
+
 class Follower:
     """Follows runs of a chunk's members, and gathers the roots that it comes upon."""
 
@@ -128,7 +134,9 @@ class Follower:
         deep = ~(out["x_final"] > SMALLEST)
         # In a ratio such as x/(x + y), the floor under absent x can hold a vanishing y up.
         held = (highest < 1e-90) & (out["log10_min"] > -110)
-        lost = present & (fading | held | (deep & (highest < 1e-100)))
+        sinking = (runs["spent"] | (out["regime"] == Regime.HETEROCLINIC))[:, None]
+        sunk = (deep & (highest < 1e-100)) | (sinking & (out["log10_min"] < np.log10(SMALLEST)))
+        lost = present & (fading | held | sunk)
         # Where a species is for now too rare to be written down, the stage is repeated for longer.
         moves = ~(present & deep & ~lost).any(axis=1)
         x = np.where(moves[:, None], np.where(lost, 0, out["x_final"]), runs["x"])
@@ -180,7 +188,7 @@ class Follower:
         if self._periods is not None:
             period = np.maximum(1, np.round(period / runs["forcing"])) * runs["forcing"]
         runs = runs | {"period": np.where(out["intact"], period, np.nan)}
-        runs["again"] = np.isfinite(runs["earlier_rates"]).all(axis=1)
+        runs["again"] = np.isfinite(runs["earlier_rates"].sum(axis=1))
         keep = ~_are_repeats(runs, out, np.flatnonzero(seen & out["intact"]))
         which = np.flatnonzero(keep & np.isfinite(runs["period"]))
         earlier, runs["earlier_rates"] = (
@@ -209,7 +217,9 @@ class Follower:
             length = some["span"] * np.where(some["spent"], 1 / 32, 1 / 2)
             whole = np.ceil(length / some["forcing"] - 1e-9) * some["forcing"]
             states = by_batch_means(self._chunk, some, np.where(np.isnan(whole), length, whole))
-            done = some["spent"] | (states["kind"] == Kind.IRREGULAR)
+            # One that went too deep to be measured has another stage, which shows who sinks.
+            measured = np.isfinite(states["error"]).all(axis=1) | (some["stages"] >= _MOST_STAGES)
+            done = (some["spent"] & measured) | (states["kind"] == Kind.IRREGULAR)
             self._end(take(some, done), take(states, done))
             keep[wanted] = ~done
         return take(runs, keep)

@@ -83,7 +83,7 @@ class Evidence:
         return ", ".join(
             f"{self._species[i]} {self._alike.rates[0, row, i]:+.3g}"
             + ("" if bounds is None else f" ± {bounds[i]:.1g}")
-            for i in absent
+            for i in absent.tolist()
         )
 
     def _weakest(self, rows: np.ndarray) -> int:
@@ -118,7 +118,7 @@ class Evidence:
         if not attractors.size:
             return f"{text}, so some orbits approach it, though they may be exceptional."
         text += ", so it attracts nearby orbits."
-        for other in np.flatnonzero(scheme.residents == scheme.residents[row]):
+        for other in np.flatnonzero(scheme.residents == scheme.residents[row]).tolist():
             if not subset(self._everyone, scheme.may_fall[other]):
                 invaded = f"{self._state(other)} can be invaded ({self._rates(other)})"
                 return f"{text} It does not help that {invaded}."
@@ -141,6 +141,11 @@ class Evidence:
                 "zero within its error."
             )
         row = self._weakest(rows)
+        if not self._scheme.settled[row]:
+            return (
+                f"a run of {self._labels([row])[0]} did not settle, so the signs of its invasion "
+                f"rates are unknown ({self._rates(row, self._alike.spread[0, row])})."
+            )
         return (
             f"the verdict hangs on an invasion rate at {self._state(row)} that is zero within its "
             f"error ({self._rates(row, self._alike.spread[0, row])})."
@@ -175,8 +180,12 @@ class Evidence:
                 "them, on which invasion rates may differ, was not found."
             )
         face = self._scheme.unaccounted(self._everyone, bool(self._survey.indexed[0]))
-        where = "some community" if face is None else self._label(face)
+        if face is None:
+            return (
+                "a run lost a species that can return, as on a cycle whose troughs are too deep "
+                "to follow, so an attractor is unknown."
+            )
         return (
-            f"the states found cannot be all that {where} has, so one was missed or orbits are "
-            "unbounded. More starts may help."
+            f"the states found cannot be all that {self._label(face)} has, so one was missed or "
+            "orbits are unbounded. More starts may help."
         )

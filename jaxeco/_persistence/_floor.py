@@ -12,9 +12,10 @@ from .._errors import JaxecoWarning
 from .._model import Model
 from .._model._values import as_count
 from .._stability._search import take
+from ._attractors import wanders
 from ._lotka_volterra import survey_exactly
 from ._permanence import Permanence, conclude
-from ._removals import positive_start, wanders
+from ._removals import positive_start
 from ._runs import run
 from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
 from ._states import Kind
@@ -76,7 +77,8 @@ def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STA
     found = survey_exactly(chunk, faces) if exact else summarised(explorer, ends, species)
     result = conclude(chunk, found)
     ends = take(ends, ends["origin"][:, species].all(axis=1) & (ends["status"] == Status.OK))
-    depths = np.full(len(species), np.nan)
+    unsure = wanders(ends) | (ends["kind"] == Kind.UNSETTLED)
+    ends, depths = take(ends, ~wanders(ends) | bool(result.cycle)), np.full(len(species), np.nan)
     if len(ends["x"]):
         span = np.where(ends["kind"] == Kind.CYCLE, ends["period"], ends["span"])
         span = np.where(ends["kind"] == Kind.IRREGULAR, 16 * span, span)
@@ -87,7 +89,7 @@ def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STA
         depths[
             [name not in frozenset.intersection(*result.cycle) for name in model.variables]
         ] = -np.inf
-    elif (wanders(ends) | (ends["kind"] == Kind.UNSETTLED)).any():
+    elif unsure.any():
         warnings.warn(
             "Some runs did not settle, or went too low to be followed, so the floor is not known "
             "to be at these depths. jaxeco.solve can follow one for longer.",

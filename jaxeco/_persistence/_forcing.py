@@ -102,7 +102,7 @@ def rhythm(chunk: Chunk) -> Rhythm:
         waiting[same] = ~_repeats(chunk[same], x, declared)
     while waiting.any():
         first = waiting.argmax()
-        found, reach = _probe(chunk[[first]], x)
+        found, reach = _probe(chunk[np.array([first])], x)
         # What one member has shown is cheap to check for the rest.
         same = waiting.copy()
         same[waiting] = np.isfinite(found) and _repeats(chunk[waiting], x, found)
@@ -156,7 +156,7 @@ def _probe(one: Chunk, x: np.ndarray) -> tuple[float, float]:
         return rates_at(one, times, x)[0] @ weights
 
     guess = _first_return(sample, horizon)
-    multiples = guess * np.arange(1, _MOST_MULTIPLES + 1) if guess else []
+    multiples = [k * guess for k in range(1, _MOST_MULTIPLES + 1)] if guess else []
     return next((float(p) for p in multiples if _repeats(one, x, p)[0]), np.nan), horizon
 
 

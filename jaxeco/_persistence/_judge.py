@@ -138,7 +138,8 @@ def _decide(survey: Survey, alike: Alike) -> tuple[np.ndarray, np.ndarray, list[
         (holds, Reason.WEIGHTS if cycles else Reason.ACYCLIC),
         (undecided, Reason.ZERO_RATE),
     ]
-    reason = np.select(*zip(*cases, strict=True), Reason.UNRESOLVED_CYCLE)
+    conditions, reasons = zip(*cases, strict=True)
+    reason = np.select(conditions, reasons, Reason.UNRESOLVED_CYCLE)
     # Rates on the boundary say nothing of how far off a fault that lies elsewhere is.
     elsewhere = ((obstacle > 0) & holds) | (doubt > 0) | ~np.isfinite(margin)
     return reason, np.where(elsewhere, np.nan, margin), found

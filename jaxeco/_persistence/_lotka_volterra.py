@@ -83,7 +83,7 @@ def are_bounded(r: np.ndarray, A: np.ndarray) -> np.ndarray:
     r, A, _ = _balanced(r, A)
     own = np.diagonal(A, axis1=1, axis2=2)
     limited = (own < 0).all(axis=1)
-    bounded = limited & (A <= 0).all(axis=(1, 2))
+    bounded = np.asarray(limited & (A <= 0).all(axis=(1, 2)))
     if (waiting := limited & ~bounded).any():
         bounded[waiting] = _are_b_matrices(A[waiting])
     waiting = ~bounded & ((own < 0) | ((own == 0) & (r < 0))).all(axis=1)
@@ -112,7 +112,7 @@ def _are_b_matrices(A: np.ndarray) -> np.ndarray:
         sets = np.array(list(combinations(range(size), count)))
         blocks = A[holds][:, sets[:, :, None], sets[:, None, :]]
         x = np.linalg.solve(blocks, np.ones((count, 1)))
-        holds[holds] = ~(x > 0).all(axis=(2, 3)).any(axis=1)
+        holds[holds] = ~(x.min(axis=(2, 3)) > 0).any(axis=1)
     return holds
 
 

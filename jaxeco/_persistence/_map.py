@@ -62,7 +62,8 @@ class _Plan:
     def _judged(self, chunk: Chunk, effort: Effort) -> dict[str, np.ndarray]:
         model: Any = chunk.ensemble.model
         faces = all_faces(chunk)
-        step = max(1, _FACES_AT_ONCE // len(faces))
+        # Each run is compared with each root of its member.
+        step = max(1, _FACES_AT_ONCE // (len(faces) if self.exact else len(faces) ** 2 // 8 + 1))
         pieces = (
             np.arange(len(chunk))[first : first + step] for first in range(0, len(chunk), step)
         )
@@ -209,7 +210,7 @@ def persistence_threshold(
             break
         probe(np.concatenate(inner))
     decided = [seen[value] for value in sorted(seen) if seen[value] != Verdict.UNDECIDED]
-    _check_band(name, low, high, np.ptp(ends), np.count_nonzero(np.diff(decided)))
+    _check_band(name, low, high, np.ptp(ends), int(np.count_nonzero(np.diff(decided))))
     return (low + high) / 2
 
 

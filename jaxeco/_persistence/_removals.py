@@ -11,6 +11,7 @@ from .._config import double_precision
 from .._errors import InputError, JaxecoWarning
 from .._model import Model, as_start
 from .._stability._search import Table, take
+from ._attractors import wanders
 from ._forcing import usual_start
 from ._scope import check_scope, chunk_of, ensemble_of
 from ._states import Kind
@@ -28,11 +29,6 @@ def positive_start(model: Model, x0: Any) -> np.ndarray:
             f"x0 leaves out {', '.join(absent)}. Give every species a positive density."
         )
     return x
-
-
-def wanders(ends: Table) -> np.ndarray:
-    """For each run, whether it lost a species that could return, as on a heteroclinic cycle."""
-    return (ends["origin"] & ~ends["residents"] & (ends["rates"] > ends["error"])).any(axis=1)
 
 
 @double_precision
@@ -67,8 +63,7 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
     explorer = Explorer(chunk, all_faces(chunk, [[], model.species]), thorough())
 
     def follow(starts: np.ndarray) -> Table:
-        runs = explorer.runs(np.zeros(len(starts), np.int64), nudged(starts))
-        return explorer.follower.follow(runs)
+        return explorer.follow(np.zeros(len(starts), np.int64), nudged(starts))
 
     intact = follow(x[None])
     if intact["status"][0] == Status.OK and (intact["residents"][0] == species).all():

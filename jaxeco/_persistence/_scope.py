@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._config import is_traced
@@ -63,7 +64,7 @@ def with_own_parameters(chunk: Chunk) -> Chunk:
     for target, rows in zip(chunk.ensemble.targets, _swept(chunk), strict=True):
         assert target.leaf is not None
         each = rows.reshape(len(chunk), *(rows.shape[1:] or (1,) * len(target.shape)))
-        table[numeric[target.leaf][0]][:, *target.index] = each
+        table[numeric[target.leaf][0]][(slice(None), *target.index)] = each  # type: ignore[index]
     targets = tuple(Target(key, k, (), leaf.shape) for k, (key, leaf) in numeric.items())
     design = Design((Axis("member", len(chunk), partial(take, table)),))
     return replace(
@@ -114,7 +115,7 @@ def check_scope(ensemble: Ensemble) -> None:
             ) from None
     if model.inflow:
         _check_stages(sample, _added(ensemble))
-    if is_forced(model) and np.isnan(rhythm(sample[[0, -1]]).horizon).all():
+    if is_forced(model) and np.isnan(rhythm(sample[np.array([0, -1])]).horizon).all():
         raise InputError(
             f"Persistence is about the long run, but the way in which model {model.name!r} "
             "depends on time does not recur: it ends, fades or drifts. Make it repeat, as in "
@@ -123,8 +124,8 @@ def check_scope(ensemble: Ensemble) -> None:
 
 
 def _leaks(member: Member) -> dict[str, Any]:
-    start = usual_start(member.model)
-    return {"leaks": leaks(member.model, start, np.float64(0), np.float64(1000))}
+    start = jnp.asarray(usual_start(member.model))
+    return {"leaks": leaks(member.model, start, jnp.zeros(()), jnp.full((), 1000.0))}
 
 
 def _added(ensemble: Ensemble) -> list[str]:

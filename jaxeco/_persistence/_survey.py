@@ -11,7 +11,7 @@ from .._ensemble import Chunk, Member
 from .._stability._search import Table, faces_of, search, stacked, take
 from .._stability._shooting import is_forced
 from ._alternatives import distinct_attractors, unseparated, with_unstable_cycles
-from ._attractors import Effort, Follower, new_runs
+from ._attractors import Effort, Follower, new_runs, wanders
 from ._forcing import rhythm, usual_start
 from ._lotka_volterra import survey_exactly
 from ._roots import equilibrium_states, with_roots_near
@@ -127,6 +127,11 @@ class Explorer:
         x = (relative[:, None] * self._scale).reshape(-1, relative.shape[1])
         return np.tile(np.arange(len(self._scale)), len(relative)), x
 
+    def follow(self, member: np.ndarray, x: np.ndarray) -> Table:
+        """Where runs of these members from `x` end."""
+        ends = self.follower.follow(self.runs(member, x))
+        return self._blurred(ends, wanders(ends))
+
     def explore(self, x0: np.ndarray | None = None) -> Table:
         """Where runs on every face end. `x0` gives one more start on each."""
         follower = self.follower
@@ -138,13 +143,28 @@ class Explorer:
             given = nudged(usual_start(self._model) if x0 is None else x0) * self._masks
             members = np.arange(len(self._scale))
             starts.append((np.tile(members, len(given)), np.repeat(given, len(members), axis=0)))
-        ends = follower.follow(self.runs(*map(np.concatenate, zip(*starts, strict=True))))
+        ends = self.follow(*map(np.concatenate, zip(*starts, strict=True)))
+        if self._effort.thorough:
+            ends = self._with_returns(ends)
         moving = take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK))
         follower.look_near(moving["member"], moving["mean"])
         if self.forced:
             self._rescale(follower.roots["member"], follower.roots["x"])
             follower.look_near(*self._spread_starts(self._masks, self._effort.starts, seed=1))
         return ends
+
+    def _with_returns(self, ends: Table) -> Table:
+        """Let lost species that can invade come back once, as they would from any depth."""
+        lost = wanders(ends)
+        some = take(ends, lost)
+        x = np.where(
+            some["origin"] & (some["x"] == 0), 1e-3 * self._scale[some["member"]], some["x"]
+        )
+        origin = np.where(
+            lost[:, None], ends["residents"] | ~self._model.is_species, ends["origin"]
+        )
+        again = self.follow(some["member"], nudged(x, 0.5))
+        return stacked([ends | {"origin": origin}, again])
 
     def with_means(self, states: Table) -> Table:
         """`states` with the mean densities of the orbits found by shooting, which gives none."""
@@ -164,11 +184,14 @@ class Explorer:
         parts, names = (self.follower.roots, others), new_states([], ends["x"][:0])
         states = stacked([{name: part[name] for name in names} for part in parts])
         states = self.with_means(with_unstable_cycles(self._chunk, states, self._model.is_species))
-        if len(states["x"]):
-            extra = {"x": states["mean"]}
-            blur = self._chunk[states["member"]].map(_blur, per_member=extra)["blur"]
-            states["error"], states["spread"] = states["error"] + blur, states["spread"] + blur
-        return ordered(states)
+        return ordered(self._blurred(states, np.ones(len(states["x"]), bool)))
+
+    def _blurred(self, states: Table, which: np.ndarray) -> Table:
+        blur = np.zeros(states["x"].shape)
+        if which.any():
+            members, extra = self._chunk[states["member"][which]], {"x": states["mean"][which]}
+            blur[which] = members.map(_blur, per_member=extra)["blur"]
+        return states | {name: states[name] + blur for name in ("error", "spread")}
 
 
 def _blur(member: Member) -> dict[str, Any]:
@@ -184,7 +207,7 @@ def summarised(explorer: Explorer, ends: Table, species: np.ndarray) -> Survey:
     """The survey that these ends of runs on every face amount to."""
     states, count = explorer.states(ends), len(explorer.periods)
 
-    def any_of(table: Table, which: np.ndarray) -> np.ndarray:
+    def any_of(table: Table, which: Any) -> np.ndarray:
         return np.bincount(table["member"][which], minlength=count) > 0
 
     whole = ends["origin"][:, species].all(axis=1)
@@ -197,7 +220,6 @@ def summarised(explorer: Explorer, ends: Table, species: np.ndarray) -> Survey:
         Reason.FAILED: any_of(ends, ~ended),
         Reason.INCOMPLETE: gaps,
     }
-    returning = ends["origin"] & species & ~ends["residents"] & (ends["rates"] > ends["error"])
     wandering = np.column_stack([ends["member"], bits(ends["origin"][:, species])])
     return Survey(
         states,
@@ -206,7 +228,7 @@ def summarised(explorer: Explorer, ends: Table, species: np.ndarray) -> Survey:
         indexed=~np.isnan(explorer.periods) | (not explorer.forced),
         obstacle=any_of(ends, unbounded & whole) * int(Reason.UNBOUNDED),
         doubt=np.select(list(doubts.values()), list(map(int, doubts)), 0),
-        wandering=wandering[returning.any(axis=1)],
+        wandering=wandering[wanders(ends)],
     )
 
 

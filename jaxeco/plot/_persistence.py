@@ -27,7 +27,7 @@ _SHOWN = ("verdict", "margin", "end_state")
 
 
 def invasion_graph(
-    result: "Permanence", *, all_edges: bool = False, ax: Axes | None = None
+    result: "Permanence", *, all_edges: bool | None = None, ax: Axes | None = None
 ) -> Axes:
     """The invasion graph, with larger communities higher up.
 
@@ -36,7 +36,8 @@ def invasion_graph(
 
     Args:
         result: From `jaxeco.permanence`, with up to 256 communities.
-        all_edges: Also draw, dotted, the edges on which several species invade at once.
+        all_edges: Also draw, dotted, the edges on which several species invade at once. By default
+            they are drawn for up to 10 communities.
         ax: The axes to draw on.
     """
     import networkx as nx
@@ -51,6 +52,7 @@ def invasion_graph(
             f"{_MOST_COMMUNITIES}. Take a part of result.graph and draw it with networkx."
         )
     graph = result.graph
+    all_edges = len(graph) <= 10 if all_edges is None else all_edges
     attracting = set(zip(result.cycle, result.cycle[1:] + result.cycle[:1], strict=True))
     shown = nx.DiGraph()
     shown.add_nodes_from(graph)
@@ -62,6 +64,7 @@ def invasion_graph(
         node: k for k, part in enumerate(nx.strongly_connected_components(graph)) for node in part
     }
     handles: dict[str, Any] = {}
+    style: dict[str, Any]
     for source, target in shown.edges:
         if (source, target) in attracting:
             label, style = "attracting cycle", {"color": _ATTRACTING, "lw": 2.2, "zorder": 2.2}
@@ -74,14 +77,14 @@ def invasion_graph(
         handles.setdefault(label, Line2D([], [], label=label, **style))
         (x0, y0), (x1, y1) = places[source], places[target]
         # Edges that would pass through other communities bend round them.
-        bend = -0.3 * np.sign(x1 - x0) if y0 == y1 else 0.06 if abs(y1 - y0) == 1 else 0.2
+        bend = -0.16 * np.sign(x1 - x0) if y0 == y1 else 0.06 if abs(y1 - y0) == 1 else 0.2
         arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 11}
         arrow |= {"patchA": boxes[source], "patchB": boxes[target]}
         ax.annotate("", (x1, y1), (x0, y0), arrowprops=arrow | style, zorder=style["zorder"])
     if result.end_states:
         handles["end"] = Patch(facecolor=_END, edgecolor=DARK, label="end state")
     levels = range(max(map(len, shown), default=0) + 1)
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.4, levels[-1] + 0.4), xticks=[], yticks=levels)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.4, levels[-1] + 0.6), xticks=[], yticks=levels)
     ax.set(ylabel="species present", title=_words(result.verdict).capitalize())
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     if handles:

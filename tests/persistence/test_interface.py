@@ -116,7 +116,7 @@ def test_figures():
     model = models.lotka_volterra(
         1, [[-1, -0.8, -1.3], [-1.3, -1, -0.8], [-0.8, -1.3, -1]], ["$a^", "_b", "c"]
     )
-    ax = je.plot.invasion_graph(je.permanence(model))
+    ax = je.plot.invasion_graph(je.permanence(model), all_edges=False)
     ax.figure.canvas.draw()
     assert sum(getattr(text, "arrow_patch", None) is not None for text in ax.texts) == 6
     assert "attracting cycle" in [text.get_text() for text in ax.get_legend().texts]
