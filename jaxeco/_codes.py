@@ -72,6 +72,7 @@ class SolverKind(IntEnum):
 
 def count_codes(values: Any, kinds: int) -> np.ndarray:
     """How often each code occurs in an array, which may be a stored one too large for memory."""
+    values = values if values.shape else np.reshape(np.asarray(values), 1)
     counts = np.zeros(kinds, dtype=np.int64)
     rows = max(1, (1 << 20) * values.shape[0] // values.size)
     for start in range(0, values.shape[0], rows):

@@ -14,6 +14,7 @@ from ._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
 from ._errors import InputError, JaxecoWarning, unknown_name
 from ._integrate import (
     DEFAULT_MAX_STEPS,
+    STAGES,
     SUMMARIES,
     Settings,
     as_times,
@@ -21,6 +22,7 @@ from ._integrate import (
     cancels,
     checked_settings,
     needs_stiff_solver,
+    settle,
     summarise_once,
 )
 from ._model import Every, Model, as_start, check_model, depends_on_time, provenance
@@ -31,8 +33,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _DEFAULT_RTOL: dict[np.dtype[Any], float] = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
-# The share of the transient for which a block waits on members that have not settled.
-_PATIENCE = 1 / 6
 
 
 @double_precision
@@ -140,11 +140,20 @@ def _member(
     transient: Array,
     t1: Array,
     ts: Array | None,
-    patience: Array | None,
 ) -> dict[str, Array]:
-    return summarise_once(
-        member.model, member.x0, transient, t1, settings, keep, ts=ts, patience=patience
-    )
+    return summarise_once(member.model, member.x0, transient, t1, settings, keep, ts=ts)
+
+
+def _settling_member(
+    member: Member,
+    settings: Settings,
+    keep: tuple[str, ...],
+    transient: Array,
+    t1: Array,
+    stage: Array | None,
+) -> dict[str, Array]:
+    state = member.extra.get("state")
+    return settle(member.model, member.x0, transient, t1, settings, keep, state, stage)
 
 
 @dataclass(frozen=True)
@@ -167,15 +176,21 @@ class _Plan:
         return results
 
     def _solved(self, chunk: Chunk, settings: Settings) -> dict[str, np.ndarray]:
-        def attempt(members: Chunk, patience: np.float64 | None) -> dict[str, np.ndarray]:
-            shared = settings, self.keep, self.transient, self.t1, self.ts, patience
-            return members.map(_member, *shared, block=self.block, x64=self.dtype.itemsize == 8)
-
+        shared = settings, self.keep, self.transient, self.t1
+        options: dict[str, Any] = {"block": self.block, "x64": self.dtype.itemsize == 8}
         if not self.until_settled:
-            return attempt(chunk, None)
-        results = attempt(chunk, _PATIENCE * self.transient)
-        if (late := results["postponed"].copy()).any():
-            _overwrite(results, late, attempt(chunk[late], np.float64(np.inf)))
+            return chunk.map(_member, *shared, self.ts, **options)
+        results = chunk.map(_settling_member, *shared, None, **options)
+        going = np.arange(len(chunk))
+        for stage in np.array(STAGES, dtype=np.int32):
+            state = {"state": results["state"][going]}
+            after = chunk[going].map(_settling_member, *shared, stage, per_member=state, **options)
+            results = after | results  # the first stage has every member
+            _overwrite(results, going, after)
+            # Members that have taken as many steps will go on doing so, and share a block well.
+            going = going[after["going"]][np.argsort(after["steps"][after["going"]])]
+            if not going.size:
+                break
         return results
 
     def layout(self, model: Model, x0: Any) -> Layout:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._model import Axis, Design, Model, Target, as_design, resolve
-from ._computation import Computation, computation_of
+from .._model._computation import Computation, computation_of
 from ._kernel import Kernel, kernel_for
 from ._program import Inputs, Recipe, describe
 

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from .._model import Axis, Model
+from .._model._computation import array_digest
 from .._model._keys import named_leaves
 from .._version import __version__
 from ._chunk import Chunk, Ensemble
-from ._computation import array_digest
 from ._labels import Layout
 from ._program import Member
 

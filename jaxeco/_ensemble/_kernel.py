@@ -1,8 +1,10 @@
 """Programs compiled for a device, and calling them a little at a time."""
 
 import functools
+import importlib
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -55,7 +57,11 @@ class Kernel:
                 signature = recipe.signature(self.capacity, self.block)
                 placed = jax.tree.map(lambda spec: spec.update(sharding=sharding), signature)
                 lowered = function.lower(*placed)
-            self._compiled = lowered.compile()
+            with ThreadPoolExecutor(1) as compiler:
+                compiling = compiler.submit(jax.enable_x64(recipe.x64)(lowered.compile))
+                # Labelling the result needs xarray, and XLA leaves Python free to import it.
+                importlib.import_module("xarray")
+                self._compiled = compiling.result()
 
     def __call__(
         self, arrays: list[Any], inputs: Inputs, stop: threading.Event, pace: dict["Kernel", int]

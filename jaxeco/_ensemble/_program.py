@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model, Target
-from ._computation import Computation
+from .._model._computation import Computation
 
 _CPU_CAPACITY = 1024
 _CPU_CALL_BYTES = 4 << 20

@@ -74,10 +74,13 @@ def batched_like(like: Array, tree: Any) -> Any:
 class Driver:
     """The integration of `model` from `t0` to `t1`, in legs."""
 
-    def __init__(self, model: Model, dtype: Any, t0: Array, t1: Array, settings: Settings) -> None:
+    def __init__(
+        self, model: Model, dtype: Any, t0: Array, t1: Array, settings: Settings, bare: bool = False
+    ) -> None:
+        """A `bare` run is one of many that keep no summaries, and can afford to unroll more."""
         self.settings, self.t0, self.t1 = settings, t0, t1
         self._span = lax.stop_gradient(t1 - t0)
-        self.system, self.stepper = choose(model, dtype, self._span, settings)
+        self.system, self.stepper = choose(model, dtype, self._span, settings, bare)
         self._jumps = Jumps(self.system) if model.pulses or model.breaks else None
         below = settings.extinct_below
         self._extinction = None if below is None else Extinction(self.system, below)

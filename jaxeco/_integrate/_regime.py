@@ -84,14 +84,19 @@ def classify(
         return jnp.where(species, rates, rates / x)
 
     # A rare species by a saddle moves along a straight line in its logarithm, however slowly.
-    trend = log_rates(x) * legs.length[-1]
+    rates = log_rates(x)
+    trend = rates * legs.length[-1]
     straight = (span[-1] > noise) & (jnp.abs(jnp.abs(trend) - span[-1]) < 0.1 * span[-1])
     leaving = absent | (straight & (trend < 0) & (bottom[-1] < 0)) | sinking
     converging = (span[-1] < _LARGEST_RESIDUAL) & (span[-1] < _SHRINKS * span[-2]) & ~straight
     still = (span[-1] <= noise) | converging
-    # A decline counts only if it would go on once all who decline are gone.
-    stays_out = absent | ~species | (log_rates(jnp.where(leaving, 0, x)) < 0)
-    equilibrium = jnp.where(leaving, stays_out, still).all()
+    # A decline is for good only if it would go on once all who decline are gone, and if their going
+    # would hardly be felt. Otherwise it may be a slow approach to a positive level.
+    without = log_rates(jnp.where(leaving, 0, x))
+    felt = jnp.where(absent | (leaving & ~species), 0, jnp.abs(without - rates)).max()
+    slight = absent | (felt < 3 * jnp.abs(jnp.where(sinking, pace[-1], rates)))
+    stays_out = absent | ~species | (without < 0)
+    equilibrium = jnp.where(leaving, stays_out & slight, still).all()
 
     # Extremes repeat on a cycle, up to an error that grows with the number of steps.
     shift = jnp.abs(top) + jnp.abs(bottom)
@@ -132,7 +137,7 @@ def classify(
 
     change = jnp.where(equilibrium, span[-1], shift[-1])
     quiet = change <= jnp.where(equilibrium, 10 * noise, jnp.maximum(error, 10 * noise))
-    certain = jnp.where(declining, absent | (jnp.abs(slowing - 1) < 0.1), quiet).all()
+    certain = jnp.where(declining, absent | (slight & (jnp.abs(slowing - 1) < 0.1)), quiet).all()
     return Finding(
         regime.astype(np.int8),
         jnp.where(is_cycle, period, jnp.nan),

@@ -14,7 +14,7 @@ from .._codes import SolverKind, Status, flag_attributes
 from .._config import double_precision, is_traced
 from .._errors import InputError, JaxecoWarning, unknown_name
 from .._model import Model, as_start, check_model, check_species, provenance
-from .._model._checks import traced_function
+from .._model._checks import closes_over_tracers, traced_function
 from .._model._values import as_finite
 from ._derivatives import differentiable
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
@@ -145,8 +145,8 @@ def solve(
     start, times = as_start(check_model(model), x0), as_times(ts)
     dtype = jnp.result_type(float)
     settings = checked_settings(model, rtol, solver, extinct_below, max_steps, dtype)
-    plain, closes_over_tracers = _with_closure_as_parameters(model)
-    traced = closes_over_tracers or is_traced((model, start, times, settings))
+    plain = _with_closure_as_parameters(model) if closes_over_tracers(model) else model
+    traced = is_traced((plain, start, times, settings))
     if not traced and not cancels(model):
         check_species(model, start, times[0], times[-1])
     start, times = jnp.asarray(start, dtype), jnp.asarray(times, dtype)
@@ -170,17 +170,13 @@ def solve(
     )
 
 
-def _with_closure_as_parameters(model: Model) -> tuple[Model, bool]:
+def _with_closure_as_parameters(model: Model) -> Model:
     """`model` with the traced values that its function closes over made into a parameter."""
     closed = traced_function(model)
-    if not is_traced(closed.consts):
-        return model, False
 
     def function(t: Array, x: Array, *, closure: Any) -> Array:
         return jax.core.eval_jaxpr(closed.jaxpr, closure[0], *closure[1], t, x)[0]
 
     arrays = jax.tree.leaves(eqx.filter(model, eqx.is_array))
     params = model.params | {"closure": (list(closed.consts), arrays)}
-    return dataclasses.replace(
-        model, params=params, function=function, arguments=("closure",)
-    ), True
+    return dataclasses.replace(model, params=params, function=function, arguments=("closure",))

@@ -217,10 +217,12 @@ def _prepared(solver: Any, settings: Settings) -> Any:
 Stepper = TaylorStepper | DiffraxStepper
 
 
-def choose(model: Any, dtype: Any, span: Array, settings: Settings) -> tuple[System, Stepper]:
+def choose(
+    model: Any, dtype: Any, span: Array, settings: Settings, bare: bool
+) -> tuple[System, Stepper]:
     """The coordinates and the stepper that `settings` ask for."""
     solver = settings.solver
-    graph = (expand if isinstance(solver, Taylor) else small_graph)(model, dtype)
+    graph = expand(model, dtype) if isinstance(solver, Taylor) else small_graph(model, dtype, bare)
     system = System(model, dtype, graph)
     if solver is None:
         solver = Tsit5() if graph is None or settings.differentiating else Taylor()

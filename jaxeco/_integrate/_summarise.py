@@ -19,12 +19,6 @@ from ._trajectory import ending, saved_state, with_stiff_fallback
 SUMMARIES = ("x_final", "x_mean", "x_max", "log10_min", "growth", "declining", "regime", "period")
 _FROM_REGIME = {"declining", "regime", "period"}
 
-# Where the legs of the transient end, as fractions of it. A run may stop after any of the second.
-_TRANSIENT_LEGS = np.array([0.5, 0.75, 1])
-_EARLY_LEGS = 1.2 ** np.arange(-28.0, 1)
-
-_RUNNING, _CLOSING, _STOPPED, _POSTPONED = range(4)
-
 
 class _Window(NamedTuple):
     """The part of a run that is summarised."""
@@ -35,14 +29,15 @@ class _Window(NamedTuple):
     high: Array
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
+    """A run between two legs."""
+
     run: Run
     window: _Window
     legs: Legs
     leg_start: tuple[Array, Array]
     """The time and the count of steps."""
     finding: Finding
-    phase: Array
 
 
 def summarise(
@@ -72,19 +67,15 @@ def summarise_once(
     keep: Collection[str],
     *,
     ts: Any = None,
-    patience: Any = None,
     wanted: Any = True,
 ) -> dict[str, Array]:
-    """Run from 0 to `t1` with one solver, computing only what `keep` needs.
-
-    With `patience`, the run stops once it has settled. If it has not by that time, it stops as
-    `postponed`, so that it does not hold up the rest of its block.
-    """
+    """Run from 0 to `t1` with one solver, computing only what `keep` needs."""
     x0 = jnp.asarray(x0, dtype=float)
     transient, t1 = jnp.asarray(transient, x0.dtype), jnp.asarray(t1, x0.dtype)
-    driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings)
+    bare = set(keep) <= {"x_final"}
+    driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings, bare=bare)
     run = driver.start(x0, wanted)
-    if set(keep) <= {"x_final"} and patience is None:
+    if bare:
         run = batched_like(run.h, run)
         if ts is None:
             run, results = driver.advance(run, t1), {}
@@ -97,76 +88,67 @@ def summarise_once(
             run, x = lax.scan(leg, run, jnp.append(ts, t1))
             results = {"x": x[:-1]}
         return results | {"x_final": saved_state(driver, run)[0]} | ending(driver, run)
-    return _Summariser(driver, keep, transient, patience).results(run, ts)
+    return Summariser(driver, keep, transient).results(run, ts)
 
 
-class _Summariser:
+class Summariser:
     """Runs in legs, and between them does the bookkeeping that would slow each step."""
 
-    def __init__(
-        self, driver: Driver, keep: Collection[str], transient: Array, patience: Any
-    ) -> None:
+    def __init__(self, driver: Driver, keep: Collection[str], transient: Array) -> None:
         self._driver, self._system = driver, driver.system
-        self._keep, self._transient, self._patience = set(keep), transient, patience
-        self._regime = bool(self._keep & _FROM_REGIME) or patience is not None
-        self._observer = Summaries(driver.system, driver.settings.rtol)
+        self._keep, self._transient = set(keep), transient
+        self._regime = bool(self._keep & _FROM_REGIME)
+        self.observer = Summaries(driver.system, driver.settings.rtol)
+
+    def leg_ends(self, of_transient: np.ndarray) -> Array:
+        """The ends of legs at these fractions of the transient, and of the equal legs after it."""
+        transient, dtype = self._transient, self._system.dtype
+        shares = (np.arange(1, LEGS + 1) / LEGS).astype(dtype)
+        later = transient * (1 - shares) + self._driver.t1 * shares
+        return jnp.concatenate([transient * of_transient.astype(dtype), later])
 
     def results(self, run: Run, ts: Any) -> dict[str, Array]:
-        driver, transient = self._driver, self._transient
-        before = (_TRANSIENT_LEGS if self._patience is None else _EARLY_LEGS).astype(
-            transient.dtype
-        )
-        shares = (np.arange(1, LEGS + 1) / LEGS).astype(transient.dtype)
-        ends = jnp.concatenate([transient * before, transient * (1 - shares) + driver.t1 * shares])
-        numbers = jnp.arange(ends.size) - (before.size - 1)  # 0 ends the transient
+        ends = self.leg_ends(np.array([0.5, 0.75, 1]))
+        in_transient = jnp.arange(ends.size) < ends.size - LEGS
         closes = jnp.ones(ends.size, dtype=bool)
         if ts is not None:
             order = jnp.argsort(jnp.concatenate([ts, ends]), stable=True)
             ends = jnp.concatenate([ts, ends])[order]
-            numbers, closes = (jnp.pad(array, (ts.size, 0))[order] for array in (numbers, closes))
+            in_transient, closes = (jnp.pad(v, (ts.size, 0))[order] for v in (in_transient, closes))
 
-        def leg(progress: _Progress, plan: tuple[Array, ...]) -> tuple[_Progress, Any]:
-            end, number, closing = plan
-            run = driver.advance(progress.run, self._leg_end(progress, end), self._observer)
+        def leg(progress: Progress, plan: tuple[Array, ...]) -> tuple[Progress, Any]:
+            end, restart, closing = plan
+            run = self._driver.advance(progress.run, end, self.observer)
             progress = progress._replace(run=run)
+            closed = self.after_leg(progress, restart)
             if ts is None:
-                return self._after_leg(progress, number), None
-            return select(closing, self._after_leg(progress, number), progress), saved_state(
-                driver, run
-            )[0]
+                return closed, None
+            return select(closing, closed, progress), saved_state(self._driver, run)[0]
 
-        progress, x = lax.scan(leg, batched_like(run.h, self._start(run)), (ends, numbers, closes))
-        results = self._report(progress)
+        first = batched_like(run.h, self.start(run))
+        progress, x = lax.scan(leg, first, (ends, in_transient, closes))
+        results = self.report(progress)
         return results if ts is None else results | {"x": x[jnp.argsort(order)[: ts.size]]}
 
-    def _start(self, run: Run) -> _Progress:
+    def start(self, run: Run) -> Progress:
         extrema = bool(self._keep & {"x_max", "log10_min"})
         mean = "x_mean" in self._keep
-        seen = self._observer.start(run.point, mean=mean, extrema=extrema, regime=self._regime)
+        seen = self.observer.start(run.point, mean=mean, extrema=extrema, regime=self._regime)
         run = run._replace(seen=seen)
         window = self._new_window(run)
         unknown = jnp.full((LEGS, window.low.size), jnp.nan, window.low.dtype)
         legs = Legs(unknown, unknown, unknown, unknown[:, 0], unknown[:, 0])
-        finding = Finding(np.int8(0), unknown[0, 0], jnp.zeros(window.low.size, bool), np.False_)  # type: ignore[arg-type]
-        phase = jnp.asarray(_RUNNING, np.int32)
-        return _Progress(run, window, legs, (run.point.t, run.steps), finding, phase)
+        regime, no = jnp.asarray(Regime.UNSETTLED, np.int8), jnp.zeros(window.low.size, bool)
+        finding = Finding(regime, unknown[0, 0], no, no[0])
+        return Progress(run, window, legs, (run.point.t, run.steps), finding)
 
     def _new_window(self, run: Run) -> _Window:
         now = self._system.logarithms(run.point.y, run.point.weights)
         return _Window(run.point.t, self._driver.accrued(run), now, now)
 
-    def _leg_end(self, progress: _Progress, planned: Array) -> Array:
-        """A settled run has one more leg, of exactly one period, over which it is summarised."""
-        if self._patience is None:
-            return planned
-        t, period = progress.run.point.t, progress.finding.period
-        closing = t + jnp.where(jnp.isnan(period), progress.legs.length[-1] / 4, period)
-        return jnp.select(
-            [progress.phase == _RUNNING, progress.phase == _CLOSING], [planned, closing], t
-        )
-
-    def _after_leg(self, progress: _Progress, number: Array) -> _Progress:
-        system, (run, window, legs, (since, steps), finding, phase) = self._system, progress
+    def after_leg(self, progress: Progress, restart: Array) -> Progress:
+        """Close a leg. With `restart`, the part that is summarised begins here."""
+        system, (run, window, legs, (since, steps), finding) = self._system, progress
         seen, point = run.seen, run.point
         if seen.extrema is not None:
             ones = jax.tree.map(jnp.ones_like, point.weights)
@@ -182,32 +164,22 @@ class _Summariser:
             legs = jax.tree.map(
                 lambda old, new: jnp.concatenate([old[1:], new[None]]), legs, latest
             )
-            found = classify(
+            finding = classify(
                 system, self._driver.settings.rtol, point, legs, seen.section, seen.troughs
             )
-            finding = select(phase == _RUNNING, found, finding)
             section = retuned(system, seen.section, legs, *map(system.join, seen.extrema[:2]))
             seen = seen._replace(section=section)
-        restart = (number <= 0) & (phase == _RUNNING)
-        if self._patience is not None:
-            settled = restart & finding.is_final & (point.t + legs.length[-1] <= self._driver.t1)
-            overdue = restart & (point.t >= self._patience)
-            phase = jnp.select(
-                [phase == _CLOSING, settled, overdue], [_STOPPED, _CLOSING, _POSTPONED], phase
-            )
         window = select(restart, self._new_window(run), window)
         if seen.extrema is not None:
-            seen = seen._replace(extrema=self._observer.fresh_extrema(point))
+            seen = seen._replace(extrema=self.observer.fresh_extrema(point))
         if seen.integral is not None:
             seen = seen._replace(
                 integral=tuple(jnp.where(restart, 0, part) for part in seen.integral)
             )
         started = point.t, run.steps
-        return _Progress(
-            run._replace(seen=seen), window, legs, started, finding, phase.astype(np.int32)
-        )
+        return Progress(run._replace(seen=seen), window, legs, started, finding)
 
-    def _report(self, progress: _Progress) -> dict[str, Array]:
+    def report(self, progress: Progress) -> dict[str, Array]:
         driver, system, run, window = self._driver, self._system, progress.run, progress.window
         length = run.point.t - window.since
         growth = (driver.accrued(run) - window.accrued) / length
@@ -228,6 +200,4 @@ class _Summariser:
         )
         results["regime"] = jnp.where(good, progress.finding.regime, failure).astype(np.int8)
         results["declining"] = good & progress.finding.declining
-        if self._patience is not None:
-            report["postponed"] = good & (progress.phase == _POSTPONED)
         return {name: results[name] for name in self._keep} | report

@@ -62,10 +62,11 @@ def cancels(model: Model) -> bool:
     return model.per_capita or proven[0]
 
 
-def small_graph(model: Model, dtype: Any) -> Graph | None:
-    """The model's graph, if unrolling it is worth the time to compile."""
+def small_graph(model: Model, dtype: Any, bare: bool = False) -> Graph | None:
+    """The model's graph, if unrolling it is worth the time to compile, which summaries double."""
     graph = expand(model, dtype)
-    return graph if graph and len(in_order(graph.rates)) <= _MOST_SCALAR_OPERATIONS else None
+    most = _MOST_SCALAR_OPERATIONS * (2 if bare else 1)
+    return graph if graph and len(in_order(graph.rates)) <= most else None
 
 
 class System:

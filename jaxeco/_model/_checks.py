@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._config import is_traced
 from .._errors import InputError
+from ._computation import computation_in
 from ._model import Model
 from ._values import as_densities
 
@@ -19,32 +21,53 @@ _Fact = TypeVar("_Fact")
 _PROBES = 48
 
 
+@functools.lru_cache(maxsize=4096)
+def _facts_by_key(structure: Any, leaves: tuple[Any, ...], x64: bool) -> dict[Any, Any]:
+    return {}
+
+
+def _facts(model: Model) -> dict[Any, Any]:
+    """What is known of all models that JAX's caches would take for this one."""
+    leaves, structure = jax.tree.flatten(model)
+    shapes = ((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _facts_by_key(structure, tuple(shapes), jnp.result_type(float).itemsize == 8)
+
+
 def by_structure(function: Callable[[Model], _Fact]) -> Callable[[Model], _Fact]:
     """Cache what `function` finds by tracing a model, which no parameter's value can change."""
 
-    @functools.lru_cache(maxsize=256)
-    def cached(structure: Any, leaves: tuple[Any, ...], x64: bool) -> _Fact:
-        stand_ins = [
-            np.ones(v.shape, v.dtype) if isinstance(v, jax.ShapeDtypeStruct) else v for v in leaves
-        ]
-        return function(structure.unflatten(stand_ins))
-
     @functools.wraps(function)
     def wrapper(model: Model) -> _Fact:
-        leaves, structure = jax.tree.flatten(model)
-        shapes = (jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves)
-        return cached(structure, tuple(shapes), jnp.result_type(float).itemsize == 8)
+        facts = _facts(model)
+        if function not in facts:
+            facts[function] = function(model)
+        found: _Fact = facts[function]
+        return found
 
     return wrapper
 
 
-@by_structure
 def traced_function(model: Model) -> Any:
     """The jaxpr of the model's function, of its array parameters, time and state."""
     arrays, static = eqx.partition(model, eqx.is_array)
     return jax.make_jaxpr(lambda arrays, t, x: eqx.combine(arrays, static)._evaluate(t, x))(
         arrays, np.float64(0), np.ones(len(model.variables))
     )
+
+
+def closes_over_tracers(model: Model) -> bool:
+    """Whether the function of a checked model reads a traced value that is no parameter."""
+    return _facts(model).get("digest") is None
+
+
+def _forget_if_changed(model: Model) -> None:
+    """Drop compiled code once a global that the model reads has changed, as in a notebook."""
+    closed, facts = traced_function(model), _facts(model)
+    digest = None if is_traced(closed.consts) else computation_in(closed).digest
+    if facts.setdefault("digest", digest) != digest:
+        jax.clear_caches()
+        facts.clear()
+        facts["digest"] = digest
 
 
 def check_model(model: Any) -> Model:
@@ -56,7 +79,7 @@ def check_model(model: Any) -> Model:
         )
         raise InputError(f"model must be a jaxeco Model, not {model!r:.80}. {hint}")
     try:
-        traced_function(model)
+        _forget_if_changed(model)
     except InputError:
         raise
     except jax.errors.TracerBoolConversionError:
@@ -81,6 +104,7 @@ def check_model(model: Any) -> Model:
     return model
 
 
+@by_structure
 def depends_on_time(model: Model) -> bool:
     """Whether the model's function uses its time argument. Pulses do not count."""
     closed = traced_function(model)

@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import diffrax
 import jax
@@ -154,3 +156,14 @@ def test_xla_options_leave_the_users_own_alone():
     assert flags.startswith(f"--other=1 --xla_backend_extra_options={name}=7,mine=2,")
     assert flags.count(name) == 1
     assert with_xla_options(flags) == flags
+
+
+def test_a_changed_global_is_noticed():
+    script = """
+import jaxeco as je
+model = je.model("x")(lambda t, x: rate * x)
+for rate in (1.0, 2.0):
+    print(je.solve(model, [1], [0, 1]).log10_x[-1, 0])
+"""  # in a child process, since it empties JAX's caches
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    np.testing.assert_allclose(np.array(printed.split(), float), np.log10(np.exp([1, 2])))

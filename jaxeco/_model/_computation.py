@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._model import Model
+from ._model import Model
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 
@@ -48,6 +48,11 @@ def computation_of(model: Model) -> Computation:
         closed = jax.make_jaxpr(lambda t, x, arrays: eqx.combine(arrays, rest)(t, x))(
             np.float64(0), np.ones(len(model.variables)), arrays
         )
+    return computation_in(closed)
+
+
+def computation_in(closed: Any) -> Computation:
+    """What a closed jaxpr computes."""
     reader = _Reader()
     digest = reader.function(closed)
     constants = np.unique(np.abs(np.concatenate([np.zeros(0), *reader.reals])))
