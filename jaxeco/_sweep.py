@@ -1,33 +1,35 @@
 """`sweep`: integrate a model over a design, and keep summaries of each member."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from ._codes import Regime, SolverKind, Status, count_codes
-from ._config import double_precision, is_traced
+from ._batches import (
+    check_species_over,
+    checked_times,
+    design_start,
+    overwrite,
+    warn_of_failures,
+    with_stiff_rerun,
+)
+from ._codes import Regime, SolverKind, Status
+from ._config import double_precision
 from ._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
-from ._errors import InputError, JaxecoWarning, unknown_name
+from ._errors import InputError, unknown_name
 from ._integrate import (
     DEFAULT_MAX_STEPS,
     STAGES,
     SUMMARIES,
     Settings,
-    as_times,
     block_size,
     cancels,
     checked_settings,
-    needs_stiff_solver,
     settle,
     summarise_once,
 )
-from ._model import Every, Model, as_start, check_model, depends_on_time, provenance
-from ._model._checks import leaks, refuse_leaks
-from ._model._values import as_finite
+from ._model import Every, Model, check_model, depends_on_time, provenance
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,7 +74,7 @@ def sweep(
             starts, and hands the members that it finds stiff to a stiff one.
         extinct_below: A density, or a dict of them by species, at which a species is lost.
         max_steps: The most steps that one member may take.
-        until_settled: Stop a member during the transient once it is on an equilibrium or a cycle
+        until_settled: Stop a member once it is on an equilibrium or a cycle
             and no rare species is growing. Its summaries are then over one period before `t_end`.
         dtype: float64 or float32.
         store: A folder such as "run.zarr" to which chunks are written as they finish. The same
@@ -91,19 +93,19 @@ def sweep(
         >>> web = jaxeco.models.chemostat_web()
         >>> result = sweep(web, None, 1000, over={"delta": np.geomspace(0.014, 0.8, 64)})
     """
-    start = _sweep_start(check_model(model), x0, over)
+    start = design_start(check_model(model), x0, over)
     ensemble = Ensemble.of(model, start, over)
     precision = _as_precision(dtype)
     rtol = _DEFAULT_RTOL[precision] if rtol is None else rtol
     settings = checked_settings(model, rtol, solver, extinct_below, max_steps, precision)
-    end, since, times = _checked_times(t1, transient, ts)
+    end, since, times = checked_times(t1, transient, ts)
     if until_settled:
         _check_can_settle(model, times)
     kept = _as_kept(keep)
     _check_density_range(ensemble, precision)
     plan = _Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
     if not cancels(model):
-        _check_species(ensemble, end)
+        check_species_over(ensemble, end)
     result = run(
         plan,
         ensemble,
@@ -113,7 +115,7 @@ def sweep(
         client=client,
         progress=progress,
     )
-    _warn_of_failures(result["status"])
+    warn_of_failures(result["status"])
     return result
 
 
@@ -170,10 +172,9 @@ class _Plan:
     block: int
 
     def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
-        results = self._solved(chunk, self.settings)
-        if self.settings.solver is None and (stiff := needs_stiff_solver(results["status"])).any():
-            _overwrite(results, stiff, self._solved(chunk[stiff], self.settings.for_stiff()))
-        return results
+        return with_stiff_rerun(
+            lambda some, settings: self._solved(chunk[some], settings), len(chunk), self.settings
+        )
 
     def _solved(self, chunk: Chunk, settings: Settings) -> dict[str, np.ndarray]:
         shared = settings, self.keep, self.transient, self.t1
@@ -186,11 +187,12 @@ class _Plan:
             state = {"state": results["state"][going]}
             after = chunk[going].map(_settling_member, *shared, stage, per_member=state, **options)
             results = after | results  # the first stage has every member
-            _overwrite(results, going, after)
+            overwrite(results, going, after)
             # Members that have taken as many steps will go on doing so, and share a block well.
             going = going[after["going"]][np.argsort(after["steps"][after["going"]])]
             if not going.size:
                 break
+        del results["state"]  # its size depends on the solver
         return results
 
     def layout(self, model: Model, x0: Any) -> Layout:
@@ -229,23 +231,6 @@ class _Plan:
         return Layout(fields, coords, attrs)
 
 
-def _overwrite(results: dict[str, Any], which: np.ndarray, again: dict[str, Any]) -> None:
-    for name, values in results.items():
-        values[which] = again[name]
-
-
-def _sweep_start(model: Model, x0: Any, over: Any) -> Any:
-    """The start, which may be left out where the design gives all of it."""
-    if is_traced((model, x0)):
-        raise InputError("sweep cannot run under jit, vmap or grad. Use jaxeco.solve there.")
-    if x0 is None and model.x0 is None:
-        placeholder = np.zeros(len(model.variables))
-        starts = [t for t in Ensemble.of(model, placeholder, over).targets if t.leaf is None]
-        if sum(int(np.prod(target.shape)) for target in starts) == placeholder.size:
-            return placeholder
-    return as_start(model, x0)
-
-
 def _as_precision(dtype: Any) -> np.dtype[Any]:
     for precision in _DEFAULT_RTOL:
         if dtype is not None and any(
@@ -255,23 +240,6 @@ def _as_precision(dtype: Any) -> np.dtype[Any]:
     if dtype is float:
         return np.dtype(np.float64)
     raise InputError(f"dtype must be float64 or float32, not {dtype!r}.")
-
-
-def _checked_times(t1: Any, transient: Any, ts: Any) -> tuple[Any, Any, Any]:
-    end = as_finite(t1, "t1")
-    if end.shape != () or end <= 0:
-        raise InputError(f"t1 must be one time above 0, not {t1!r:.60}. Times to save go in ts.")
-    start = end / 2 if transient is None else as_finite(transient, "transient")
-    if start.shape != () or not 0 <= start < end:
-        raise InputError(
-            f"transient must be a time from 0 to below t1 = {end:g}, not {transient!r:.60}."
-        )
-    times = None if ts is None else as_times(ts)
-    if times is not None and (times[0] < 0 or times[-1] > end):
-        raise InputError(
-            f"ts runs from {times[0]:g} to {times[-1]:g}. It must lie between 0 and t1 = {end:g}."
-        )
-    return end, start, times
 
 
 def _as_kept(keep: Any) -> tuple[str, ...]:
@@ -307,31 +275,4 @@ def _check_density_range(ensemble: Ensemble, dtype: np.dtype[Any]) -> None:
         raise InputError(
             f"float32 cannot meet its tolerance for starts from {x[x > 0].min():g} to {x.max():g}. "
             "Choose units that put the largest between 1e-8 and 1e12, or use float64."
-        )
-
-
-def _leaks(member: Member, t1: Array) -> dict[str, Array]:
-    return {"leaks": leaks(member.model, member.x0, 0 * t1, t1)}
-
-
-def _check_species(ensemble: Ensemble, t1: Any) -> None:
-    assert ensemble.model is not None
-    sample = Chunk(ensemble, spread(ensemble.design, most=64), jax.local_devices()[0])
-    leaking = sample.map(_leaks, t1, block=1)["leaks"]
-    if leaking.any():
-        first = leaking.any(axis=1).argmax()
-        rows = ensemble.design.rows(sample.index[first : first + 1])
-        values = ", ".join(f"{key} = {v[0]:g}" for key, v in rows.items() if v.ndim == 1)
-        refuse_leaks(ensemble.model, leaking[first], f" at {values}" if values else "")
-
-
-def _warn_of_failures(status: "xr.DataArray") -> None:
-    counts = count_codes(status, len(Status))
-    causes = [f"{counts[s]:,} {s.name} ({s.explanation})" for s in Status if s and counts[s]]
-    if causes:
-        warnings.warn(
-            f"{counts[1:].sum():,} of {status.size:,} members stopped early and have NaN results: "
-            f"{'; '.join(causes)}. See the result's status and t_end.",
-            JaxecoWarning,
-            stacklevel=4,
         )

@@ -52,7 +52,7 @@ def main(quick: bool) -> None:
         ("SciPy `solve_ivp`, one core", integrators.scipy, {"tol": 1e-6, "every": 1021}),
         ("Numba Tsit5, `prange`", integrators.numba, {"tol": 1e-6}),
         ("heyoka, batch mode", integrators.heyoka, {"tol": 1e-5}),
-        ("**jaxeco**, `x_final`", ours, {"tol": 8e-6}),
+        ("**jaxeco**, `x_final`", ours, {"tol": 1e-5}),
         ("**jaxeco**, `x_final`, default tolerance", ours, {"tol": 1e-6}),
         ("**jaxeco**, all summaries", ours, {"tol": 1e-5, "summaries": True}),
         ("**jaxeco**, all summaries, default tolerance", ours, {"tol": 1e-6, "summaries": True}),

@@ -24,8 +24,11 @@ def outcomes(problem: list[object], until_settled: bool) -> Callable[[], np.ndar
     case = problems.load(*problem)
     model, design = integrators.as_model(case), je.members(case.rows)
 
+    keep = ["regime", "declining", "x_max"]
+    options = {"until_settled": until_settled, "rtol": 1e-5, "keep": keep}
+
     def run() -> np.ndarray:
-        result = je.sweep(model, None, case.t1, over=design, until_settled=until_settled)
+        result = je.sweep(model, None, case.t1, over=design, **options)
         return np.column_stack([result.regime, je.survivors(result)])
 
     return run
@@ -53,9 +56,7 @@ def _settling(quick: bool) -> None:
     problem = ["web", 16 if quick else 128, 5000]
     full = measure(outcomes, 1, problem=problem, until_settled=False)
     timings = {
-        "heyoka, final state, tolerance 1e-5": measure(
-            integrators.heyoka, 1, problem=problem, tol=1e-5
-        ),
+        "heyoka, final state": measure(integrators.heyoka, 1, problem=problem, tol=1e-5),
         "**jaxeco**, full runs": full,
         "**jaxeco**, `until_settled`": measure(outcomes, 3, problem=problem, until_settled=True),
     }
@@ -72,7 +73,9 @@ def _settling(quick: bool) -> None:
             speed = len(timing.value) / timing.seconds
             rows.append([label, f"{speed:,.0f}", f"{baseline / timing.seconds:.2f}", same])
     header = ["Integrator", "Members/s", "Ratio", "Same regime and survivors as full runs"]
-    print_table(f"Chemostat web to t = 5000, {len(full.value):,} members", header, rows)
+    print_table(
+        f"Chemostat web to t = 5000 at tolerance 1e-5, {len(full.value):,} members", header, rows
+    )
 
 
 def _many_members(quick: bool) -> None:

@@ -269,7 +269,9 @@ class Driver:
             steps = run.steps.astype(t.dtype)
             # A run that has slowed sharply is handed over sooner than one that has merely settled.
             slowed = 2 * taken * steps < t - self.t0
-            worth = jnp.where(slowed, 0.1, 1) * _STEPS_WORTH_A_RESTART + 5 * steps
+            # There, the stiff solver would also damp a perturbation's slow oscillations.
+            settled = 20 if self.settings.differentiating else 1
+            worth = jnp.where(slowed, 0.1, settled) * _STEPS_WORTH_A_RESTART + 5 * steps
             worth_it = left > taken * jnp.minimum(worth, limit - steps)
             status = jnp.where(accepted & (stiffness >= _STIFF_SCORE) & worth_it, STIFF, status)
         too_high = any_of(x > self.system.ceiling for x in run.point.x)

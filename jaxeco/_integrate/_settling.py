@@ -20,9 +20,9 @@ from ._regime import LEGS
 from ._settings import Settings
 from ._summarise import Progress, Summariser
 
-# Where the legs of the transient end, as fractions of it. A run may stop after any of them.
+# Where the legs of the transient end, as fractions of it.
 _EARLY = 1.2 ** np.arange(-28.0, 1)
-STAGES = tuple(pairwise([0, 7, *range(10, _EARLY.size + 1, 2), _EARLY.size + LEGS]))
+STAGES = tuple(pairwise([0, 7, *range(10, 25, 2), *range(25, _EARLY.size + LEGS + 1)]))
 """The first leg of each stage, and the one after its last."""
 
 _RUNNING, _CLOSING, _STOPPED = range(3)
@@ -53,10 +53,10 @@ def settle(
         last = jnp.where(jnp.isnan(finding.period), progress.legs.length[-1] / 4, finding.period)
         end = jnp.select([running, phase == _CLOSING], [ends[number], t + last], t)
         run = driver.advance(progress.run, end, summariser.observer)
-        early = running & (number < _EARLY.size)
-        progress = summariser.after_leg(progress._replace(run=run), early)
+        progress = summariser.after_leg(progress._replace(run=run))
         finding = select(running, progress.finding, finding)
-        settled = early & finding.is_final & (end + progress.legs.length[-1] <= t1)
+        settled = running & finding.is_final & (end + 0.999 * progress.legs.length[-1] < t1)
+        progress = summariser.restarted(progress, settled | (running & (number < _EARLY.size)))
         phase = jnp.where(running, jnp.where(settled, _CLOSING, _RUNNING), _STOPPED)
         return progress._replace(finding=finding), phase.astype(np.int32)
 

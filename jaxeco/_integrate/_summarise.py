@@ -120,7 +120,7 @@ class Summariser:
             end, restart, closing = plan
             run = self._driver.advance(progress.run, end, self.observer)
             progress = progress._replace(run=run)
-            closed = self.after_leg(progress, restart)
+            closed = self.restarted(self.after_leg(progress), restart)
             if ts is None:
                 return closed, None
             return select(closing, closed, progress), saved_state(self._driver, run)[0]
@@ -146,8 +146,8 @@ class Summariser:
         now = self._system.logarithms(run.point.y, run.point.weights)
         return _Window(run.point.t, self._driver.accrued(run), now, now)
 
-    def after_leg(self, progress: Progress, restart: Array) -> Progress:
-        """Close a leg. With `restart`, the part that is summarised begins here."""
+    def after_leg(self, progress: Progress) -> Progress:
+        """`progress` with its latest leg recorded and judged."""
         system, (run, window, legs, (since, steps), finding) = self._system, progress
         seen, point = run.seen, run.point
         if seen.extrema is not None:
@@ -169,15 +169,18 @@ class Summariser:
             )
             section = retuned(system, seen.section, legs, *map(system.join, seen.extrema[:2]))
             seen = seen._replace(section=section)
-        window = select(restart, self._new_window(run), window)
         if seen.extrema is not None:
             seen = seen._replace(extrema=self.observer.fresh_extrema(point))
-        if seen.integral is not None:
-            seen = seen._replace(
-                integral=tuple(jnp.where(restart, 0, part) for part in seen.integral)
-            )
-        started = point.t, run.steps
-        return Progress(run._replace(seen=seen), window, legs, started, finding)
+        return Progress(run._replace(seen=seen), window, legs, (point.t, run.steps), finding)
+
+    def restarted(self, progress: Progress, where: Array) -> Progress:
+        """`progress`, with the part that is summarised beginning now if `where` holds."""
+        run, integral = progress.run, progress.run.seen.integral
+        if integral is not None:
+            integral = tuple(jnp.where(where, 0, part) for part in integral)
+        window = select(where, self._new_window(run), progress.window)
+        run = run._replace(seen=run.seen._replace(integral=integral))
+        return progress._replace(run=run, window=window)
 
     def report(self, progress: Progress) -> dict[str, Array]:
         driver, system, run, window = self._driver, self._system, progress.run, progress.window

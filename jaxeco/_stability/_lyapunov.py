@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._batches import checked_times, design_start, warn_of_failures
 from .._codes import Status
 from .._config import double_precision
 from .._ensemble import Ensemble, Field, Layout, Member, run
@@ -16,10 +17,9 @@ from .._integrate import DEFAULT_MAX_STEPS, Settings, block_size, checked_settin
 from .._integrate._driver import Driver, Run, batched_like
 from .._integrate._system import System
 from .._model import Design, Model, check_model, provenance
-from .._sweep import _checked_times, _sweep_start, _warn_of_failures
 from ..solvers import Tsit5
 from ._search import check_members
-from ._settle import with_stiff_rerun
+from ._settle import map_runs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -120,7 +120,7 @@ def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -
 def _task(
     settings: Settings, times: tuple[Any, Any], block: int, chunk: Any
 ) -> dict[str, np.ndarray]:
-    return with_stiff_rerun(_exponent, chunk, settings, *times, block=block)
+    return map_runs(_exponent, chunk, settings, *times, block=block)
 
 
 @double_precision
@@ -148,10 +148,10 @@ def lyapunov_exponent(
         which comes from the scatter among 16 parts of the run. A run that fails gives NaN.
     """
     design = Design(()) if over is None else over
-    start = _sweep_start(check_model(model), x0, design)
+    start = design_start(check_model(model), x0, design)
     ensemble = Ensemble.of(model, start, design)
     settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
-    end, transient, _ = _checked_times(t1, transient, None)
+    end, transient, _ = checked_times(t1, transient, None)
     check_members(ensemble, end)
     block = 1 if over is None else block_size(model)
     fields = {
@@ -163,5 +163,5 @@ def lyapunov_exponent(
     attrs = provenance("lyapunov_exponent", model, start, **times, **settings.attributes())
     task, layout = partial(_task, settings, (transient, end), block), Layout(fields, {}, attrs)
     result = run(task, ensemble, layout, block=block, store=store, client=client, progress=progress)
-    _warn_of_failures(result["status"].expand_dims("run") if over is None else result["status"])
+    warn_of_failures(result["status"].expand_dims("run") if over is None else result["status"])
     return float(result["lyapunov_exponent"]) if over is None else result

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._batches import check_species_over
 from .._ensemble import Chunk, Ensemble, Member
 from .._errors import InputError, unknown_name
 from .._integrate import cancels
 from .._model import Design, Model, check_model, depends_on_time
-from .._sweep import _check_species
 from ._face import assess, newton
 from ._lotka_volterra import (
     continuum_point,
@@ -62,7 +62,7 @@ def check_members(ensemble: Ensemble, t1: Any = 1.0) -> None:
     if not cancels(model):
         start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
         started = ensemble if ensemble.x0 is not None else dataclasses.replace(ensemble, x0=start)
-        _check_species(started, np.float64(t1))
+        check_species_over(started, np.float64(t1))
 
 
 def check_autonomous(model: Any, analysis: str) -> Model:

@@ -6,28 +6,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._batches import overwrite, with_stiff_rerun
 from .._codes import Regime, Status
 from .._ensemble import Chunk, Member
-from .._integrate import SUMMARIES, Settings, needs_stiff_solver, summarise_once
+from .._integrate import SUMMARIES, Settings, summarise_once
 from ._face import Rates
 
 _FIRST_RUN = 200  # in turnover times of the slowest variable
 _LONGER = 4
 
 
-def with_stiff_rerun(
+def map_runs(
     function: Any, chunk: Chunk, settings: Settings, *shared: Any, block: int, **extra: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Map ``function(member, settings, *shared)``, and again by the stiff solver where needed."""
-    results = chunk.map(function, settings, *shared, per_member=extra, block=block)
-    if settings.solver is None and (stiff := needs_stiff_solver(results["status"])).any():
-        rest = {name: values[stiff] for name, values in extra.items()}
-        again = chunk[stiff].map(
-            function, settings.for_stiff(), *shared, per_member=rest, block=block
-        )
-        for name, values in results.items():
-            values[stiff] = again[name]
-    return results
+
+    def solved(some: np.ndarray, chosen: Settings) -> dict[str, np.ndarray]:
+        own = {name: values[some] for name, values in extra.items()}
+        return chunk[some].map(function, chosen, *shared, per_member=own, block=block)
+
+    return with_stiff_rerun(solved, len(chunk), settings)
 
 
 def _summaries(member: Member, settings: Settings) -> dict[str, Array]:
@@ -40,7 +38,7 @@ def summaries(
 ) -> dict[str, np.ndarray]:
     """The variables of a sweep, with a start and times of its own for each member."""
     window = np.column_stack(np.broadcast_arrays(transient, t1)).astype(float)
-    return with_stiff_rerun(_summaries, chunk, settings, block=block, x0=x0, window=window)
+    return map_runs(_summaries, chunk, settings, block=block, x0=x0, window=window)
 
 
 def _turnover(member: Member) -> dict[str, Array]:
@@ -71,6 +69,5 @@ def settle(
         again = summaries(
             chunk[waiting], settings, x0[waiting], t1[waiting] / 2, t1[waiting], block
         )
-        for name, values in results.items():
-            values[waiting] = again[name]
+        overwrite(results, waiting, again)
     return results

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._errors import InputError, unknown_name
 from .._stability import Bifurcations, community_label
-from ._stability import with_plain_log_ticks
+from ._canvas import with_plain_log_ticks
 from ._style import COLOURS, DARK, axes, legend_beside, text
 
 _MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D", "branch": "^", "kink": "v"}

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from .._errors import InputError, unknown_name
 from ._style import legend_beside, text
@@ -51,6 +52,17 @@ def is_geometric(values: np.ndarray) -> bool:
     return unevenness(np.log(distinct)) < 0.5 * unevenness(distinct)
 
 
+def with_plain_log_ticks(ax: Axes) -> Axes:
+    """Label short logarithmic axes 0.02, 0.05, 0.1, where powers of ten would overlap."""
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = sorted(axis.get_view_interval())
+        if axis.get_scale() == "log" and 5 < high / low < 1e3:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+    return ax
+
+
 def _edges(centres: np.ndarray) -> np.ndarray:
     log = is_geometric(centres)
     points = np.log(centres) if log else centres
@@ -80,6 +92,7 @@ def draw_values(
     for name, axis in zip(names, "xy", strict=False):
         scale = "log" if is_geometric(values[name].values) else "linear"
         ax.set(**{f"{axis}label": text(name), f"{axis}scale": scale})
+    with_plain_log_ticks(ax)
     return drawn
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from .._codes import Regime
 from .._errors import InputError
@@ -14,17 +13,6 @@ from ._canvas import draw_categories
 from ._style import COLOURS, DARK, GREY, axes
 
 _MOST_LISTED = 3
-
-
-def with_plain_log_ticks(ax: Axes) -> Axes:
-    """Label short logarithmic axes 0.02, 0.05, 0.1, where powers of ten would overlap."""
-    for axis in (ax.xaxis, ax.yaxis):
-        low, high = sorted(axis.get_view_interval())
-        if axis.get_scale() == "log" and 5 < high / low < 1e3:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
-    return ax
 
 
 def _require(result: Any, variable: str, maker: str) -> None:
@@ -74,7 +62,7 @@ def stability_map(
     colours = [*COLOURS[: len(shown)], DARK, GREY, "white", "black"]
     grid = counts.isel(community=0, drop=True)
     grid = grid.copy(data=codes.reshape(grid.shape))
-    return with_plain_log_ticks(draw_categories(axes(ax), grid, labels, colours, "Stable", x, y))
+    return draw_categories(axes(ax), grid, labels, colours, "Stable", x, y)
 
 
 def _attractor_label(attractor: xr.Dataset, shares_name: bool) -> str:

@@ -107,3 +107,16 @@ def test_no_heteroclinic_run_stops_early():
     result = three_species(10000, *members, until_settled=True)
     assert result.t_end[0] < 2000
     assert (result.t_end[1:] == 10000).all()
+
+
+def test_stiff_members_stop_early_too():
+    @je.model("S", "x", inflow=["S"])
+    def uptake(t, x, *, k=1.0):
+        p = x[0] / (k + x[0])
+        return 0.5 * (1 - x[0]) - x[1] * p, x[1] * (p - 0.5)
+
+    options = {"until_settled": True, "keep": ["x_final"]}
+    result = je.sweep(uptake, [1, 0.01], 2000, over={"k": [0.3, 1e-5]}, **options)
+    assert result.solver.values.tolist() == [je.SolverKind.TAYLOR, je.SolverKind.ROSENBROCK]
+    assert (result.t_end < 200).all()
+    np.testing.assert_allclose(result.x_final, [[0.3, 0.7], [1e-5, 1 - 1e-5]], rtol=1e-3)

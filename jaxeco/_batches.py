@@ -1,0 +1,96 @@
+"""What the analyses that integrate over a design have in common."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._codes import Status, count_codes
+from ._config import is_traced
+from ._ensemble import Chunk, Ensemble, Member, spread
+from ._errors import InputError, JaxecoWarning
+from ._integrate import Settings, as_times, needs_stiff_solver
+from ._model import Model, as_start
+from ._model._checks import leaks, refuse_leaks
+from ._model._values import as_finite
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def design_start(model: Model, x0: Any, over: Any) -> Any:
+    """The start, which may be left out where the design gives all of it."""
+    if is_traced((model, x0)):
+        raise InputError("sweep cannot run under jit, vmap or grad. Use jaxeco.solve there.")
+    if x0 is None and model.x0 is None:
+        placeholder = np.zeros(len(model.variables))
+        starts = [t for t in Ensemble.of(model, placeholder, over).targets if t.leaf is None]
+        if sum(int(np.prod(target.shape)) for target in starts) == placeholder.size:
+            return placeholder
+    return as_start(model, x0)
+
+
+def checked_times(t1: Any, transient: Any, ts: Any) -> tuple[Any, Any, Any]:
+    """The end, the transient and the times to save."""
+    end = as_finite(t1, "t1")
+    if end.shape != () or end <= 0:
+        raise InputError(f"t1 must be one time above 0, not {t1!r:.60}. Times to save go in ts.")
+    start = end / 2 if transient is None else as_finite(transient, "transient")
+    if start.shape != () or not 0 <= start < end:
+        raise InputError(
+            f"transient must be a time from 0 to below t1 = {end:g}, not {transient!r:.60}."
+        )
+    times = None if ts is None else as_times(ts)
+    if times is not None and (times[0] < 0 or times[-1] > end):
+        raise InputError(
+            f"ts runs from {times[0]:g} to {times[-1]:g}. It must lie between 0 and t1 = {end:g}."
+        )
+    return end, start, times
+
+
+def _leaks(member: Member, t1: Array) -> dict[str, Array]:
+    return {"leaks": leaks(member.model, member.x0, 0 * t1, t1)}
+
+
+def check_species_over(ensemble: Ensemble, t1: Any) -> None:
+    """Refuse a design in which, for some of a sample of members, a species has inflow."""
+    assert ensemble.model is not None
+    sample = Chunk(ensemble, spread(ensemble.design, most=64), jax.local_devices()[0])
+    leaking = sample.map(_leaks, t1, block=1)["leaks"]
+    if leaking.any():
+        first = leaking.any(axis=1).argmax()
+        rows = ensemble.design.rows(sample.index[first : first + 1])
+        values = ", ".join(f"{key} = {v[0]:g}" for key, v in rows.items() if v.ndim == 1)
+        refuse_leaks(ensemble.model, leaking[first], f" at {values}" if values else "")
+
+
+def overwrite(results: dict[str, Any], which: np.ndarray, again: dict[str, Any]) -> None:
+    """Put the results of some members that were computed again in their places."""
+    for name, values in results.items():
+        values[which] = again[name]
+
+
+def warn_of_failures(status: "xr.DataArray") -> None:
+    """One warning that counts the members that failed."""
+    counts = count_codes(status, len(Status))
+    causes = [f"{counts[s]:,} {s.name} ({s.explanation})" for s in Status if s and counts[s]]
+    if causes:
+        warnings.warn(
+            f"{counts[1:].sum():,} of {status.size:,} members stopped early and have NaN results: "
+            f"{'; '.join(causes)}. See the result's status and t_end.",
+            JaxecoWarning,
+            stacklevel=4,
+        )
+
+
+def with_stiff_rerun(
+    solved: Callable[[np.ndarray, Settings], dict[str, np.ndarray]], count: int, settings: Settings
+) -> dict[str, np.ndarray]:
+    """``solved(positions, settings)`` for `count` members, and again for those that are stiff."""
+    results = solved(np.arange(count), settings)
+    if settings.solver is None and (stiff := needs_stiff_solver(results["status"])).any():
+        overwrite(results, stiff, solved(np.flatnonzero(stiff), settings.for_stiff()))
+    return results
