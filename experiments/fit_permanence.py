@@ -19,7 +19,7 @@ def run(quick: bool) -> Outcome:
     counts = np.random.default_rng(0).poisson(je.solve(truth, [5, 5], ts).x)
     guess = truth.replace(r=1, A=-0.01)
     fit = je.fit(guess, pd.DataFrame(counts, ts, ["x1", "x2"]), free=["r", "A"], noise="poisson")
-    draws = fit.bootstrap(200 if quick else 2000)
+    draws = fit.bootstrap(100 if quick else 2000)
     chance = fit.permanence_probability(draws)
 
     table = draws.table

@@ -44,7 +44,7 @@ class Course(eqx.Module):
         where = np.where if isinstance(values, np.ndarray) else jnp.where
         for leaf, source in self.sources.items():
             leaves[leaf] = where(source >= 0, values[source], leaves[leaf])
-        params = structure.unflatten(leaves[:-1])
+        params = jax.tree.unflatten(structure, leaves[:-1])
         return eqx.tree_at(lambda m: m.params, self.model, params), leaves[-1]
 
 
@@ -103,8 +103,8 @@ def _restarted(
     usable = jnp.isfinite(anchor) & (mean > 0)
     gaps = jnp.where(usable, anchor - jnp.log(mean + TINY), 0)
     if observation.function is None:
-        rows = np.eye(x.size)[[model.variables.index(name) for name in observation.series]]
-        shift = (gaps[:, None] * rows).sum(axis=0)
+        picks = np.eye(x.size)[[model.variables.index(name) for name in observation.series]]
+        shift = (gaps[:, None] * picks).sum(axis=0)
     else:  # each series pulls on the variables by their elasticities
         rows = jax.jacfwd(lambda x: observation(model, point.t, x))(x) * x / mean[:, None]
         rows = jnp.where(usable[:, None], rows, 0)
@@ -121,8 +121,8 @@ def linearised(
     course: Course,
     observation: Observation,
     settings: Settings,
-    values: Array,
-    slopes: Array,
+    values: Any,
+    slopes: Any,
     gain: Array | None = None,
     wanted: Any = True,
 ) -> Path:

@@ -70,7 +70,7 @@ def _priors(problem: Problem, given: Any) -> tuple[list[Any], np.ndarray, np.nda
 
 
 @eqx.filter_jit
-def _value_and_gradient(objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
+def _value_and_gradient(objective: Objective, y: Any, u: Array) -> tuple[Array, Array]:
     here = local(objective, y, u, None, True)
     kinks = objective.lasso * objective.coordinates.scale * jnp.cosh(u) * jnp.sign(u)
     return here.value, jnp.where(jnp.isfinite(here.value), here.gradient + kinks, 0)
@@ -85,12 +85,12 @@ class _Unconstrained:
         self._origin = np.where(above, low, np.where(below, high, 0))
         self._width = np.where(self._closed, high - self._origin, np.where(below, -size, size))
 
-    def values(self, z: Array) -> Array:
+    def values(self, z: Any) -> Array:
         one_sided = jnp.exp(jnp.where(self._closed | self._open, 0, z))
         shape = jnp.where(self._closed, jax.nn.sigmoid(z), jnp.where(self._open, z, one_sided))
         return self._origin + self._width * shape
 
-    def log_slopes(self, z: Array) -> Array:
+    def log_slopes(self, z: Any) -> Any:
         logistic = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
         return np.log(np.abs(self._width)) + jnp.where(self._closed, logistic, z * ~self._open)
 
@@ -146,7 +146,7 @@ def sample(
 
     stats = run_chains(potential, centre.size, draws, warmup, chains, seed, progress)
     values = np.asarray(space.values(centre + stats.pop("position") @ whitening.T))
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": {label: values[..., i] for i, label in enumerate(problem.labels)},
         "sample_stats": stats,
         "observed_data": {"observed": problem.y},

@@ -272,10 +272,9 @@ def build(
         records, observable.series, noise, sigma, detection_limit, len(unknowns), settings.rtol
     )
     unknowns += sigmas
-    weights = [
-        penalty_weights(unknowns, model, *pair) for pair in ((ridge, "ridge"), (lasso, "lasso"))
-    ]
-    if len(records) < (needed := int((sum(weights) == 0).sum())):
+    ridges = penalty_weights(unknowns, model, ridge, "ridge")
+    lassos = penalty_weights(unknowns, model, lasso, "lasso")
+    if len(records) < (needed := int((ridges + lassos == 0).sum())):
         raise InputError(
             f"{len(records)} observations cannot determine {needed} unknowns. Free fewer "
             "parameters, give x0 or sigma, or add a ridge penalty."
@@ -284,9 +283,11 @@ def build(
     courses = {k: _course(k, trial, unknowns, series, list(limits)) for k, trial in trials.items()}
     stacks, cells = _stacks_and_cells(courses, records, series)
     _check_size(len(unknowns), max(len(records), sum(stack.anchors.size for stack in stacks)))
-    coordinates = Coordinates.of(unknowns, may_vanish=weights[1] > 0)
+    coordinates = Coordinates.of(unknowns, may_vanish=lassos > 0)
     observation = dataclasses.replace(observable, series=series)
-    objective = Objective(stacks, cells, scatter, coordinates, *weights, settings, observation)
+    objective = Objective(
+        stacks, cells, scatter, coordinates, ridges, lassos, settings, observation
+    )
     notes = [note for trial in trials.values() for note in trial.notes]
     if zeros:
         notes.append(f"Held at 0, having no sign to keep: {listed(zeros)}. Bounds would free them.")

@@ -7,7 +7,6 @@ trust region and its damped Newton descent to the curvature that the objective s
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -49,19 +48,19 @@ def _quadratic(value: Array, gradient: Array, curvature: Array) -> Any:
 
 
 class _Scoring(optx.AbstractMinimiser):
+    rtol: float
+    atol: Any
+    norm: Callable[..., Array]
+    search: Any
+    descent: Any
     lower: Array
     upper: Array
     kink: Array
     """The lasso's weight on each coordinate at zero."""
     is_sigma: Array
-    atol: Array
     patience: Array
-    rtol: float = 0.0
-    norm: Callable[..., Array] = optx.max_norm
-    search: Any = eqx.field(default_factory=lambda: optx.ClassicalTrustRegion(0.6, 1e-3, 5, 0.2))
-    descent: Any = eqx.field(default_factory=lambda: optx.DampedNewtonDescent(lx.Cholesky()))
 
-    def init(self, fn: Any, y: Array, args: Any, options: Any, *structs: Any) -> _State:  # type: ignore[override]
+    def init(self, fn: Any, y: Array, args: Any, options: Any, *structs: Any) -> _State:
         here = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), structs[1])
         zero, no = jnp.zeros((), np.int32), jnp.asarray(False)
         search = self.search.init(y, None)
@@ -130,7 +129,7 @@ class _Scoring(optx.AbstractMinimiser):
         # deadlocks if every thread is already running a block. So they are done one at a time.
         descend = jax.custom_batching.sequential_vmap(lambda *given: self._descend(*given))
 
-        def solve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def solve(state: Any) -> Any:
             step, stopped, _, passes = state
             step = jnp.where(stopped, step, 0)
             pull = jnp.where(stopped, 0, slope + (curvature * step).sum(axis=1))
@@ -156,7 +155,7 @@ class _Scoring(optx.AbstractMinimiser):
     ) -> Any:
         return state.done, optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Array, aux: Any, *unused: Any) -> Any:  # type: ignore[override]
+    def postprocess(self, fn: Any, y: Array, aux: Any, *unused: Any) -> Any:
         return y, aux, {}
 
 
@@ -170,11 +169,17 @@ def minimise_member(member: Member, objective: Objective) -> dict[str, Array]:
         return here.value, here
 
     solver = _Scoring(
+        rtol=0.0,
+        atol=given["tolerance"],
+        norm=optx.max_norm,
+        search=optx.ClassicalTrustRegion(
+            high_cutoff=0.6, low_cutoff=1e-3, high_constant=5, low_constant=0.2
+        ),
+        descent=optx.DampedNewtonDescent(lx.Cholesky()),
         lower=jnp.where(held, start, coordinates.lower),
         upper=jnp.where(held, start, coordinates.upper),
         kink=objective.lasso * coordinates.scale,
         is_sigma=(objective.noise.slot[:, None] == jnp.arange(start.size)).any(axis=0),
-        atol=given["tolerance"],
         patience=given["iterations"],
     )
     found = optx.minimise(

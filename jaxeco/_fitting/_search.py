@@ -159,7 +159,7 @@ def search(
         if earlier["value"].min() < optima["value"].min() - SAME_OPTIMUM:
             optima = minimise(objective, {"u": points}, progress, y=y, iterations=iterations)
     if np.isinf(optima["value"]).all():
-        status = Status(np.bincount(optima["status"]).argmax())
+        status = Status(int(np.bincount(optima["status"]).argmax()))
         raise InputError(
             f"All {len(points)} starts failed, most with status {status.name}: "
             f"{status.explanation}. Give the model guesses with which jaxeco.solve follows the "

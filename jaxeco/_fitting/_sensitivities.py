@@ -84,12 +84,12 @@ def sensitivities(
     if not cancels(model):
         check_species(model, start, times[0], times[-1])
     # Outside the trace, the stiff solver is compiled only if it is needed.
-    (slopes, log_slopes), status = with_stiff_fallback(
+    (slopes, log_slopes), code = with_stiff_fallback(
         lambda chosen, _: _derivatives(model, start, times, chosen, targets),
         itemgetter(1),
         settings,
     )
-    if (status := Status(int(status))) != Status.OK:
+    if (status := Status(int(code))) != Status.OK:
         warn(f"The run stopped with status {status.name}: {status.explanation}.")
     parts = [part for target in targets for part in elements(model, target)]
     values = np.array([part.get(model, start) for part in parts])

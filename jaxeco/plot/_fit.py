@@ -89,9 +89,9 @@ def _axes(ax: Any, columns: int) -> np.ndarray:
             layout="constrained",
         )[1]
     if isinstance(ax, Axes) and (cell := ax.get_subplotspec()) is not None:
-        upper, lower = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
-        ax.set_subplotspec(upper)
-        ax = ax, ax.figure.add_subplot(lower, sharex=ax)
+        parts = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
+        ax.set_subplotspec(parts[0])
+        ax = ax, ax.figure.add_subplot(parts[1], sharex=ax)
     if np.size(ax) != 2:
         raise InputError("ax must be one Axes of a grid, or two: for the fit and the residuals.")
     return np.reshape(ax, (2, 1))
