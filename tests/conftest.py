@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -26,7 +27,12 @@ def reference_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
+    """Keep out of the user's cache, and let parallel workers share what they compile."""
     os.environ["JAXECO_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        this_run = tmp_path_factory.getbasetemp().parent
+        jax.config.update("jax_compilation_cache_dir", str(this_run / "compiled"))
+        jax.config.update("jax_compilation_cache_max_size", 1 << 32)  # which also locks it
 
 
 @pytest.fixture(autouse=True)

@@ -76,7 +76,8 @@ def classify(
     slowing = pace[-1] / pace[-2]
     falls = (top[-2:] < -noise).all(axis=0) & (bottom[-2:] < -noise).all(axis=0)
     together = (bottom[-1] < 0.3 * top[-1]) & (top[-1] < 0.3 * bottom[-1])
-    sinking = falls & together & (slowing > 0.75)
+    # On the way to a positive level, the pace shrinks faster than the density does.
+    sinking = falls & together & (slowing > jnp.maximum(0.75, jnp.exp(top[-2:].mean(axis=0))))
     sunk = (legs.high[-1] < legs.low[0]) & (top[1:].sum(axis=0) < jnp.minimum(top[0], -1))
 
     def log_rates(densities: Array) -> Array:
@@ -87,6 +88,8 @@ def classify(
     rates = log_rates(x)
     trend = rates * legs.length[-1]
     straight = (span[-1] > noise) & (jnp.abs(jnp.abs(trend) - span[-1]) < 0.1 * span[-1])
+    peaks_at_end = jnp.abs(point.t - legs.high_at[-1] - legs.length[-1] * (trend < 0))
+    straight &= peaks_at_end < 1e-3 * legs.length[-1]
     leaving = absent | (straight & (trend < 0) & (bottom[-1] < 0)) | sinking
     converging = (span[-1] < _LARGEST_RESIDUAL) & (span[-1] < _SHRINKS * span[-2]) & ~straight
     still = (span[-1] <= noise) | converging

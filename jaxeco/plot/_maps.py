@@ -34,7 +34,7 @@ def _community_label(names: list[str], alive: np.ndarray) -> str:
     lost = [name for name in names if name not in living]
     if len(living) > _MOST_NAMES and len(lost) < len(living):
         return "all but " + ", ".join(lost) if lost else f"all {len(names)}"
-    return " + ".join(living) or "none"
+    return "+".join(living) or "none"
 
 
 def survivor_map(

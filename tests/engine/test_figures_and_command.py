@@ -35,10 +35,10 @@ def test_survivor_map_names_the_survivors(swept):
     _, ax = plt.subplots()
     assert je.plot.survivor_map(swept, ax=ax) is ax
     labels = legend(ax)
-    assert labels == ["x1 + x2 + y", "x1 + y", "x1"]
+    assert labels == ["x1+x2+y", "x1+y", "x1"]
     assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("delta", "log", "linear")
     drawn = np.array(labels)[ax.collections[0].get_array().astype(int)].T
-    np.testing.assert_array_equal(drawn == "x1 + x2 + y", je.survivors(swept).all("state"))
+    np.testing.assert_array_equal(drawn == "x1+x2+y", je.survivors(swept).all("state"))
 
 
 def test_regime_and_summary_maps(swept):

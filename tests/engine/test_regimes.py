@@ -120,3 +120,11 @@ def test_stiff_members_stop_early_too():
     assert result.solver.values.tolist() == [je.SolverKind.TAYLOR, je.SolverKind.ROSENBROCK]
     assert (result.t_end < 200).all()
     np.testing.assert_allclose(result.x_final, [[0.3, 0.7], [1e-5, 1 - 1e-5]], rtol=1e-3)
+
+
+def test_the_survivors_of_runs_are_those_that_permanence_predicts():
+    web = je.models.chemostat_web()
+    over = {"delta": np.geomspace(0.014, 0.8, 32), "lambda2": np.linspace(0.3, 0.95, 32)}
+    everyone = je.survivors(je.sweep(web, None, 1000, over=over)).all("state")
+    permanent = je.persistence_map(web, over=over).verdict == je.Verdict.PERMANENT
+    np.testing.assert_array_equal(everyone, permanent)
