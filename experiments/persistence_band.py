@@ -19,7 +19,7 @@ KEPT, LOST, MISLED = "#9ECAE9", "#EFEFEF", "#D55E00"
 
 
 def run(quick: bool) -> Outcome:
-    web, size = je.models.chemostat_web(), 24 if quick else 128
+    web, size = je.models.chemostat_web(), 12 if quick else 128
     over = {"delta": np.geomspace(0.014, 0.8, size), "lambda2": np.linspace(0.3, 0.95, size)}
     result = je.persistence_map(web, over=over)
     margin = result.margin.transpose("lambda2", "delta")

@@ -17,11 +17,12 @@ FATES = {"remains": BLUE, "lost": ORANGE, "removed": "0.85"}
 
 
 def run(quick: bool) -> Outcome:
+    n = 2 if quick else 3
     cases = {
         "Dominance": (je.models.wolkowicz(), {"y1": {"x1"}, "y2": {"x1", "x2", "y1"}}),
         "Founder control": (
-            je.models.schreiber(3, m=0.12),
-            {f"y{i}": {f"x{i}"} for i in (1, 2, 3)},
+            je.models.schreiber(n, m=0.12),
+            {f"y{i}": {f"x{i}"} for i in range(1, n + 1)},
         ),
     }
     figure, axes = panels(1, 2, height=2.2)

@@ -28,6 +28,8 @@ def web_map(size: int) -> Callable[[], np.ndarray]:
 
 def graphs(sizes: list[int]) -> Callable[[], np.ndarray]:
     """Weak competitors, of which every subset coexists, have the largest graph of their number."""
+    import networkx  # noqa: F401  (so that importing it is not timed)
+
     import jaxeco as je
 
     def timed(size: int) -> list[float]:
@@ -48,7 +50,7 @@ def graphs(sizes: list[int]) -> Callable[[], np.ndarray]:
 
 def main(quick: bool) -> None:
     size = 16 if quick else 128
-    sweep, mapped = (measure(f, repeats=1 if quick else 2, size=size) for f in (web_sweep, web_map))
+    sweep, mapped = (measure(f, repeats=1, size=size) for f in (web_sweep, web_map))
     assert sweep is not None and mapped is not None
     print_table(
         f"Persistence map of the chemostat web, {size} × {size}",

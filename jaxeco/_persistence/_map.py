@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,7 +79,7 @@ def _label_type(species: tuple[str, ...]) -> np.dtype[Any]:
     return np.dtype(f"U{max(32, 3 * len(community_label(species)) + 16)}")
 
 
-@cache
+@lru_cache(maxsize=4096)
 def _end_label(ends: tuple[int, ...], species: tuple[str, ...]) -> str:
     """End states such as "x1 | x2+y", with a count in place of those that do not fit."""
     labels = [community_label(names_of(end, species)) for end in ends]

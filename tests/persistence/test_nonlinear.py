@@ -225,3 +225,18 @@ def test_rates_that_depend_on_the_ratio_of_absent_species():
     result = je.persistence_map(ratio_dependent, over={"attack": [0.8, 1.35]})
     assert result.verdict[0] == YES
     assert result.verdict[1] != YES
+
+
+@je.model("food", "u", "v", per_capita=True)
+def armstrong_mcgehee(t, x):
+    food, u, v = x
+    attack = 0.5 / (50 + food)
+    grazing = attack * u / 0.3 + 0.003 * v / 0.33
+    return 0.1 * (1 - food / 300) - grazing, attack * food - 0.1, 0.003 * food - 0.11
+
+
+def test_coexistence_on_a_cycle_is_not_permanence():
+    result = je.permanence(armstrong_mcgehee)
+    assert (result.verdict, result.end_states) == (NO, (frozenset({"food", "u", "v"}),))
+    assert "unstable equilibrium of food+u" in result.evidence
+    assert result.margin == pytest.approx(0.003 * 12.5 - 0.11)
