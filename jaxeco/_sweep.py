@@ -172,9 +172,13 @@ class _Plan:
     block: int
 
     def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
-        return with_stiff_rerun(
-            lambda some, settings: self._solved(chunk[some], settings), len(chunk), self.settings
+        # A block takes as long as its slowest member, so like members go together.
+        order = chunk.ensemble.design.neighbourly_order(chunk.index)
+        results = with_stiff_rerun(
+            lambda some, chosen: self._solved(chunk[order[some]], chosen), len(chunk), self.settings
         )
+        back = np.argsort(order)
+        return {name: values[back] for name, values in results.items()}
 
     def _solved(self, chunk: Chunk, settings: Settings) -> dict[str, np.ndarray]:
         shared = settings, self.keep, self.transient, self.t1

@@ -54,14 +54,14 @@ def main(quick: bool) -> None:
         ("heyoka, batch mode", integrators.heyoka, {"tol": 1e-5}),
         ("**jaxeco**, `x_final`", ours, {"tol": 1e-5}),
         ("**jaxeco**, `x_final`, default tolerance", ours, {"tol": 1e-6}),
-        ("**jaxeco**, all summaries", ours, {"tol": 1e-5, "summaries": True}),
+        ("**jaxeco**, all summaries", ours, {"tol": 2e-5, "summaries": True}),
         ("**jaxeco**, all summaries, default tolerance", ours, {"tol": 1e-6, "summaries": True}),
     ]
     compare("Chemostat web to t = 200", ["web", 128 // shrink], web, repeats)
     for n, side in ((10, 128), (50, 48)):
         entries: list[Entry] = [
             ("diffrax Tsit5, one `jit(vmap)`", plain, {"tol": 1e-6}),
-            ("**jaxeco**", ours, {"tol": 1e-5}),
+            ("**jaxeco**", ours, {"tol": 1e-5 if n == 10 else 3e-6}),
             ("**jaxeco**, default tolerance", ours, {"tol": 1e-6}),
         ]
         title = f"Lotka-Volterra with {n} species to t = 100"
@@ -70,8 +70,9 @@ def main(quick: bool) -> None:
         (
             "diffrax Kvaerno5, one `jit(vmap)`",
             plain,
-            {"tol": 1e-6, "solver": "Kvaerno5", "atol": 1e-9},
+            {"tol": 1e-6, "solver": "Kvaerno5", "atol": 1e-8},
         ),
+        ("**jaxeco**", ours, {"tol": 1e-7}),
         ("**jaxeco**, default settings", ours, {"tol": 1e-6}),
     ]
     compare("Stiff uptake to t = 100", ["stiff_uptake", 64 // shrink], stiff, min(repeats, 2))

@@ -13,7 +13,11 @@ from .harness import ROOT, clean_environment, measure, print_table
 _FIRST_CALLS = {
     "`solve`": "je.solve(web, None, range(201)).x.block_until_ready()",
     "`sweep`, `x_final`": "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]}, keep=['x_final'])",
-    "`sweep`, all summaries": "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]})",
+    "`sweep`, means, extrema and growth": (
+        "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]}, "
+        "keep=['x_final', 'x_mean', 'x_max', 'log10_min', 'growth'])"
+    ),
+    "`sweep`, all summaries with regimes": "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]})",
 }
 
 

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -26,8 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxeco {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"._{name}", __package__):
-            importlib.import_module(f"._{name}", __package__).register(commands)
+        importlib.import_module(f"._{name}", __package__).register(commands)
     return parser
 
 

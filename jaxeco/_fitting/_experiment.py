@@ -19,7 +19,7 @@ class Experiment:
     """One run of a community, and what is known about it. `jaxeco.fit` takes several.
 
     Args:
-        data: A DataFrame indexed by time with a column for each series, or the path of a file for
+        data: A DataFrame indexed by time with a column for each series, as from
             `jaxeco.read_series`. Rows that share a time are replicate measurements.
         x0: The start, where it is known. A variable that a dict leaves out is estimated. None
             takes the `x0` given to `fit`.
@@ -65,10 +65,8 @@ def as_experiments(data: Any) -> dict[str, Experiment]:
 
 def _as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
-        from .._io import read_series
-
-        data = read_series(data)
-    elif isinstance(data, pd.Series):
+        raise InputError(f"data is a path. Read it first: jaxeco.read_series({str(data)!r}).")
+    if isinstance(data, pd.Series):
         data = data.to_frame()
     elif isinstance(data, Mapping):
         try:
@@ -79,7 +77,7 @@ def _as_table(data: Any) -> pd.DataFrame:
         got = f"shape {data.shape}" if isinstance(data, pd.DataFrame) else type(data).__name__
         raise InputError(
             "data must be a DataFrame with rows, indexed by time alone, with a column for each "
-            f"series; the path of a file; or a dict or list of experiments. Got {got}."
+            f"series; or a dict or list of experiments. Got {got}."
         )
     clocks = [name for name in data.columns if str(name).strip().lower() in _TIME_NAMES]
     timed = data.index.name is not None or data.index.dtype.kind in "fmM"

@@ -58,7 +58,7 @@ def fit(
 
     Args:
         model: The community.
-        data: A DataFrame indexed by time, a path for `read_series`, an `Experiment`, or a dict or
+        data: A DataFrame indexed by time, as from `read_series`, an `Experiment`, or a dict or
             list of those. Columns match variables by name, in any letter case. NaN is a gap, and
             rows that share a time are replicates. A variable without a column is unobserved.
         free: The parameters to estimate, such as ``["r", "A[0,1]"]``. Each element keeps its sign,

@@ -29,8 +29,10 @@ class PermanenceProbability:
 
     @property
     def stderr(self) -> float:
-        """The Monte Carlo error of `p`, if the draws are independent."""
-        return math.sqrt(self.p * (1 - self.p) / self.map["verdict"].size)
+        """The Monte Carlo error of `p` for independent draws. It is not 0 even if all agree."""
+        draws = self.map["verdict"].size
+        share = (self.p * draws + 1) / (draws + 2)
+        return math.sqrt(share * (1 - share) / draws)
 
     def __float__(self) -> float:
         return self.p

@@ -56,6 +56,20 @@ class Design:
         parts = [axis.rows(at) for axis, at in zip(self.axes, positions, strict=True)]
         return {key: values for part in parts for key, values in part.items()}
 
+    def neighbourly_order(self, index: np.ndarray) -> np.ndarray:
+        """An order of these members in which those with like values, and so like costs, adjoin."""
+        first = self.rows(index[:1])
+        keys = [key for key, values in first.items() if values.ndim == 1]
+        code = np.zeros(len(index), dtype=np.int64)
+        if 0 < len(keys) <= 6 and any(axis.name == "member" for axis in self.axes):
+            rows = self.rows(index)
+            columns = [rows[key] for key in keys]
+            ranks = [np.searchsorted(np.sort(v), v) * 1024 // len(v) for v in columns]
+            for bit in reversed(range(10)):  # interleaved bits follow a Z-order curve
+                for rank in ranks:
+                    code = 2 * code + (rank >> bit & 1)
+        return np.argsort(code, kind="stable")
+
     def __mul__(self, other: "Design | Mapping[str, Any]") -> "Design":
         product = Design(self.axes + as_design(other).axes)
         names = [axis.name for axis in product.axes]
