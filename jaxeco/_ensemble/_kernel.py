@@ -4,7 +4,6 @@ import functools
 import importlib
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -57,11 +56,13 @@ class Kernel:
                 signature = recipe.signature(self.capacity, self.block)
                 placed = jax.tree.map(lambda spec: spec.update(sharding=sharding), signature)
                 lowered = function.lower(*placed)
-            with ThreadPoolExecutor(1) as compiler:
-                compiling = compiler.submit(jax.enable_x64(recipe.x64)(lowered.compile))
-                # Labelling the result needs xarray, and XLA leaves Python free to import it.
-                importlib.import_module("xarray")
-                self._compiled = compiling.result()
+            # Labelling the result needs xarray, and XLA leaves Python free to import it meanwhile.
+            importing = threading.Thread(
+                target=importlib.import_module, args=["xarray"], daemon=True
+            )
+            importing.start()
+            self._compiled = lowered.compile()
+            importing.join()
 
     def __call__(
         self, arrays: list[Any], inputs: Inputs, stop: threading.Event, pace: dict["Kernel", int]

@@ -156,5 +156,5 @@ class Family:
                 seen[share] = node
             return seen[share].eigenvalues[which].real
 
-        brentq(real_part, 0.0, 1.0, xtol=1e-12, disp=False)
-        return min(seen.items(), key=lambda item: abs(item[1].eigenvalues[which].real))
+        root = brentq(real_part, 0.0, 1.0, xtol=1e-12, disp=False)
+        return min(seen.items(), key=lambda item: abs(item[0] - root))

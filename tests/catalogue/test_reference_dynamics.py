@@ -180,7 +180,7 @@ def test_the_rest_of_example_9_1():
     [(0.3, -0.522879), (0.13, -1.073881), (0.12, -1.318404), (0.014, -6.135476)],
 )
 def test_scattered_starts_find_one_attractor_in_example_9_1(delta, log10_min):
-    for x0 in 10 ** np.random.default_rng(0).uniform(-3, 0, (15, 4)):
+    for x0 in 10 ** np.random.default_rng(0).uniform(-3, 0, (60, 4)):
         orbit = trace(M.chemostat_web(delta=delta), 3000, x0, since=2988)
         assert orbit.log10_x[:, 1].min() == near(log10_min, 2e-3)
 
@@ -266,3 +266,11 @@ def test_schreiber_with_saturating_predators():
 )
 def test_removals_from_the_chemostat_with_specialists(predators, expected):
     assert limit(M.wolkowicz(), x0=[0.4, 0.1, 0.1, 0.1, *predators]) == near(expected)
+
+
+def test_schreiber_with_saturating_predators_has_a_second_attractor():
+    model = M.schreiber(a=1.5, m=0.1, g=R.HollingII(1, 2))
+    rare_starts = [[0.5, depth, 0.1, depth] for depth in (1e-10, 1e-20, 1e-40, 1e-80)]
+    floors = [trace(model, 40_000, x0, since=39_000).log10_x[:, :2].min() for x0 in rare_starts]
+    assert min(floors) > -100
+    assert max(abs(floor + 6.715149) for floor in floors) > 0.5

@@ -154,3 +154,9 @@ def test_command_for_a_grid(tmp_path, capsys):
     assert pd.read_csv(out, comment="#").reason.tolist() == ["weights", "zero_rate", "heteroclinic"]
     assert plot.stat().st_size > 1000
     assert main([*command, "--rates"]) == 2
+
+
+def test_linear_weights_certify_three_specialists_up_to_their_known_bound():
+    below, above = (je.permanence(je.models.schreiber(3, a=2, m=m)) for m in (0.135641, 0.135645))
+    assert below.weights is not None
+    assert above.weights is None

@@ -129,3 +129,22 @@ def test_diagram_shows_stability_and_the_extent_of_cycles():
 def test_bad_ranges_and_names_are_refused(name, bounds):
     with pytest.raises(je.InputError, match=r"low < high|Did you mean 'delta'"):
         je.bifurcations(je.models.chemostat_web(), name, bounds)
+
+
+def test_a_pitchfork_inside_a_face_is_a_branch_point():
+    @je.model("x", inflow=["x"])
+    def pitchfork(t, x, *, a=0.0):
+        return a * (x - 2) - (x - 2) ** 3
+
+    points = je.bifurcations(pitchfork, "a", (-0.7, 0.9)).points
+    assert [(point.kind, round(point.value, 4)) for point in points] == [("branch", 0)]
+
+
+def test_stability_that_changes_by_a_jump_is_a_kink():
+    @je.model("x", "y", inflow=["x", "y"])
+    def switch(t, x, *, a=0.0):
+        u, v = x[0] - 2, x[1] - 2
+        damping = jnp.where(a > 0.3, 0.1, -0.1)
+        return damping * u - v, u + damping * v
+
+    assert summary(je.bifurcations(switch, "a", (0, 1))) == [("kink", 0.3)]
