@@ -2,10 +2,13 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+
+from ._errors import JaxecoWarning
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -19,6 +22,7 @@ XLA_OPTIONS = {
     "xla_cpu_disable_loop_unrolling": "true",
 }
 
+_TOO_LATE = "off: JAX computed something before jaxeco was imported"
 _tuning = "off: JAXECO_CONFIGURE=0"
 
 
@@ -30,7 +34,7 @@ def configure() -> None:
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
     if _backend_has_started():
-        _tuning = "off: JAX computed something before jaxeco was imported"
+        _tuning = _TOO_LATE
         return
     os.environ["XLA_FLAGS"] = with_xla_options(os.environ.get("XLA_FLAGS", ""))
     _tuning = "on"
@@ -39,6 +43,21 @@ def configure() -> None:
 def tuning() -> str:
     """'on' if the XLA options are in force, or else 'off' and the reason."""
     return _tuning
+
+
+def warn_if_tuning_came_late() -> None:
+    """Say why a large run on a CPU is about to be several times slower than it could be."""
+    if (
+        _tuning == _TOO_LATE
+        and _FLAG not in os.environ.get("XLA_FLAGS", "")
+        and jax.default_backend() == "cpu"
+    ):
+        warnings.warn(
+            "JAX computed something before jaxeco was imported, so jaxeco's XLA options are not in "
+            "force and this run will be several times slower. Restart, and import jaxeco first.",
+            JaxecoWarning,
+            stacklevel=4,
+        )
 
 
 def with_xla_options(flags: str) -> str:

@@ -15,7 +15,7 @@ from ._batches import (
     with_stiff_rerun,
 )
 from ._codes import Regime, SolverKind, Status
-from ._config import double_precision
+from ._config import double_precision, warn_if_tuning_came_late
 from ._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
 from ._errors import InputError, unknown_name
 from ._integrate import (
@@ -106,6 +106,8 @@ def sweep(
     plan = _Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
     if not cancels(model):
         check_species_over(ensemble, end)
+    if ensemble.design.size >= 10_000:
+        warn_if_tuning_came_late()
     result = run(
         plan,
         ensemble,

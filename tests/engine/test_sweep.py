@@ -225,3 +225,16 @@ def test_results_agree_without_the_process_settings():
     )
     tuned = je.sweep(je.models.chemostat_web(), None, 50, over={"delta": [0.1]}, **FINAL)
     assert float(plain.stdout) == pytest.approx(tuned.x_final[0, 1].item(), rel=1e-5)
+
+
+def test_a_large_sweep_warns_if_jaxeco_was_imported_too_late():
+    script = """
+import jax; jax.devices()
+import numpy as np, jaxeco as je
+je.sweep(je.model("x")(lambda t, x: -x), [1], 1, over={"x0.x": np.ones(10_000)}, keep="x_final")
+"""
+    environment = {"PYTHONPATH": str(je.__path__[0] + "/..")}
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, check=True
+    )
+    assert b"import jaxeco first" in run.stderr
