@@ -11,7 +11,7 @@ from . import integrators, problems
 from .engine import errors, reference
 from .harness import measure, print_table
 
-_TOLERANCES = (1e-4, 1e-6, 1e-8)
+_TOLERANCES = (1e-5, 1e-6, 1e-8)
 _STYLES = {"jaxeco": ("#0072B2", "o"), "heyoka": ("#E69F00", "s"), "diffrax": ("#009E73", "^")}
 
 
@@ -19,15 +19,19 @@ def curve(contender: str, problem: list[Any], **options: Any) -> Callable[[], np
     """For each tolerance, the seconds that a compiled run takes, followed by its result."""
     runs = [getattr(integrators, contender)(problem, tol, **options) for tol in _TOLERANCES]
 
-    def timed(run: integrators.Run) -> np.ndarray:
-        final, seconds = run().copy(), []
-        while len(seconds) < 5 and sum(seconds) < 1:
-            started = time.perf_counter()
-            run()
-            seconds.append(time.perf_counter() - started)
-        return np.append(min(seconds), final)
+    def seconds(run: integrators.Run) -> float:
+        started = time.perf_counter()
+        run()
+        return time.perf_counter() - started
 
-    return lambda: np.array([timed(run) for run in runs])
+    def timed() -> np.ndarray:
+        finals = [run().flatten() for run in runs]
+        rounds: list[list[float]] = []
+        while np.sum(rounds) < 5:  # in turn, so that a slow spell does not bend the curve
+            rounds.append(list(map(seconds, runs)))
+        return np.column_stack([np.min(rounds, axis=0), finals])
+
+    return timed
 
 
 def _points(contender: str, problem: list[Any], truth: np.ndarray) -> np.ndarray | None:
@@ -35,7 +39,7 @@ def _points(contender: str, problem: list[Any], truth: np.ndarray) -> np.ndarray
     stiff = problem[0] == "stiff_uptake"
     if stiff and contender == "heyoka":  # it has no stiff method
         return None
-    options = {"solver": "Kvaerno5"} if stiff and contender == "diffrax" else {}
+    options = {"solver": "Kvaerno5", "atol": 1e-8} if stiff and contender == "diffrax" else {}
     timing = measure(curve, 0, contender=contender, problem=problem, **options)
     if timing is None:
         return None
@@ -50,7 +54,7 @@ def _points(contender: str, problem: list[Any], truth: np.ndarray) -> np.ndarray
 def main(quick: bool) -> None:
     import matplotlib.pyplot as plt
 
-    side = 8 if quick else 64
+    side = 8 if quick else 128
     cases = {
         "Chemostat web": ["web", side],
         "May-Leonard": ["may_leonard", side],
@@ -58,7 +62,7 @@ def main(quick: bool) -> None:
         "Lotka-Volterra, 10 species": ["lotka_volterra", side, 10],
         "Stiff uptake": ["stiff_uptake", side // 2],
     }
-    figure, panels = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
+    figure, panels = plt.subplots(2, 3, figsize=(10, 6), sharey=True, layout="constrained")
     rows = []
     for ax, (title, problem) in zip(panels.flat, cases.items(), strict=False):
         truth = reference(problem)
@@ -75,9 +79,10 @@ def main(quick: bool) -> None:
             ylabel="members a second",
         )
         ax.title.set_fontsize(10)
+        ax.yaxis.set_minor_formatter(plt.NullFormatter())
         ax.grid(alpha=0.3)
     panels[1, 2].axis("off")
-    heading = "Tolerances 1e-8, 1e-6 and 1e-4.\nUp and to the left is better."
+    heading = "Tolerances 1e-8, 1e-6 and 1e-5.\nUp and to the left is better."
     panels[1, 2].legend(
         *panels[0, 0].get_legend_handles_labels(), loc="center", frameon=False, title=heading
     )

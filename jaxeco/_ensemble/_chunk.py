@@ -102,7 +102,9 @@ class Chunk:
 
     def __getitem__(self, which: np.ndarray) -> "Chunk":
         """The members that a mask selects, or that positions list, repeats included."""
-        return dataclasses.replace(self, index=self.index[which], usual_length=0)
+        index = self.index[which]
+        usual = self.usual_length if len(index) == len(self) else 0
+        return dataclasses.replace(self, index=index, usual_length=usual)
 
     def map(
         self,

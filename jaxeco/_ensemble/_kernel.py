@@ -70,7 +70,9 @@ class Kernel:
         """Compute all members of `inputs`. `pace` remembers how many blocks a call can take."""
         parts, done, total = [], 0, len(inputs.index)
         with jax.enable_x64(self._x64):
-            common = jax.device_put(arrays, self._device)
+            # On a CPU the call itself takes NumPy arrays faster than device_put does.
+            on_cpu = self._device.platform == "cpu" and len(jax.local_devices()) == 1
+            common = arrays if on_cpu else jax.device_put(arrays, self._device)
             while done < total:
                 if stop.is_set():
                     raise InterruptedError("The run was stopped.")

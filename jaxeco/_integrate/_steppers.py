@@ -57,9 +57,7 @@ class TaylorStepper:
 
     def __init__(self, system: System, rtol: float, order: int | None, span: Array) -> None:
         self._system = system
-        self.order = order or min(
-            14, max(8 if rtol < 5e-5 else 6, math.ceil(1 - math.log(rtol) / 2))
-        )
+        self.order = order or min(14, max(8, math.ceil(1 - math.log(rtol) / 2)))
         # If the terms fall geometrically, the first one left out is then a fifth of rtol.
         self._last_term = 0.2 * rtol ** (self.order / (self.order + 1))
         # A unit of time that keeps high powers of the rates within the range of floats.

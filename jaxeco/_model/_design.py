@@ -58,16 +58,16 @@ class Design:
 
     def neighbourly_order(self, index: np.ndarray) -> np.ndarray:
         """An order of these members in which those with like values, and so like costs, adjoin."""
-        first = self.rows(index[:1])
-        keys = [key for key, values in first.items() if values.ndim == 1]
-        code = np.zeros(len(index), dtype=np.int64)
-        if 0 < len(keys) <= 6 and any(axis.name == "member" for axis in self.axes):
-            rows = self.rows(index)
-            columns = [rows[key] for key in keys]
-            ranks = [np.searchsorted(np.sort(v), v) * 1024 // len(v) for v in columns]
-            for bit in reversed(range(10)):  # interleaved bits follow a Z-order curve
-                for rank in ranks:
-                    code = 2 * code + (rank >> bit & 1)
+        sampled = any(axis.name == "member" for axis in self.axes)
+        rows = self.rows(index) if sampled else {}
+        columns = [values for values in rows.values() if values.ndim == 1]
+        if not 0 < len(columns) <= 6:
+            return np.arange(len(index))
+        # The ranks' bits, interleaved, follow a Z-order curve.
+        bits = np.arange(10)
+        spaced = (np.arange(1024)[:, None] >> bits & 1) @ (1 << bits * len(columns))
+        ranks = [np.searchsorted(np.sort(v), v) * 1024 // len(v) for v in columns]
+        code = np.sum([spaced[rank] << i for i, rank in enumerate(reversed(ranks))], axis=0)
         return np.argsort(code, kind="stable")
 
     def __mul__(self, other: "Design | Mapping[str, Any]") -> "Design":

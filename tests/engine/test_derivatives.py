@@ -94,12 +94,14 @@ def test_many_parameters_in_both_modes():
     x0 = np.append(rng.uniform(0.1, 1, 7), 0)
     model = je.models.lotka_volterra(np.ones(8), matrix)
 
-    def loss(A):
-        return (je.solve(model.replace(A=A), x0, [0, 2, 5], rtol=1e-9).x ** 2).sum()
+    def loss(A, solver=je.solvers.Tsit5()):  # noqa: B008
+        return (je.solve(model.replace(A=A), x0, [0, 2, 5], rtol=1e-9, solver=solver).x ** 2).sum()
 
     expected = float(loss(matrix + 1e-5 * direction) - loss(matrix - 1e-5 * direction)) / 2e-5
     gradients = jax.vmap(jax.grad(loss))(np.stack([matrix, 0.9 * matrix]))
     assert (gradients[0] * direction).sum() == pytest.approx(expected, rel=1e-5)
+    stiff = jax.grad(loss)(matrix, je.solvers.Rodas5P())
+    assert (stiff * direction).sum() == pytest.approx(expected, rel=1e-5)
     assert jax.jvp(loss, (matrix,), (direction,))[1] == pytest.approx(expected, rel=1e-5)
 
 
