@@ -1,21 +1,18 @@
 """What the analyses that integrate over a design have in common."""
 
-import warnings
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from ._codes import Status, count_codes
 from ._config import is_traced
-from ._ensemble import Chunk, Ensemble, Member, spread
-from ._errors import InputError, JaxecoWarning
-from ._integrate import Settings, as_times, needs_stiff_solver
-from ._model import Model, as_start
-from ._model._checks import leaks, refuse_leaks
-from ._model._values import as_finite
+from ._ensemble import Chunk, Ensemble, Member, Table, overwrite, take
+from ._errors import InputError, warn
+from ._integrate import Settings, as_times, cancels, needs_stiff_solver
+from ._model import Model, as_finite, as_start, leaks, refuse_leaks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,22 +52,22 @@ def _leaks(member: Member, t1: Array) -> dict[str, Array]:
     return {"leaks": leaks(member.model, member.x0, 0 * t1, t1)}
 
 
-def check_species_over(ensemble: Ensemble, t1: Any) -> None:
+def check_species_over(ensemble: Ensemble, t1: Any = 1.0) -> None:
     """Refuse a design in which, for some of a sample of members, a species has inflow."""
-    assert ensemble.model is not None
-    sample = Chunk(ensemble, spread(ensemble.design, most=64), jax.local_devices()[0])
-    leaking = sample.map(_leaks, t1, block=1)["leaks"]
+    model = ensemble.model
+    assert model is not None
+    if cancels(model):
+        return
+    if ensemble.x0 is None:
+        start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
+        ensemble = dataclasses.replace(ensemble, x0=start)
+    sample = ensemble.sample(64)
+    leaking = sample.map(_leaks, np.float64(t1), block=1)["leaks"]
     if leaking.any():
         first = leaking.any(axis=1).argmax()
-        rows = ensemble.design.rows(sample.index[first : first + 1])
+        rows = sample[np.array([first])].rows()
         values = ", ".join(f"{key} = {v[0]:g}" for key, v in rows.items() if v.ndim == 1)
-        refuse_leaks(ensemble.model, leaking[first], f" at {values}" if values else "")
-
-
-def overwrite(results: dict[str, Any], which: np.ndarray, again: dict[str, Any]) -> None:
-    """Put the results of some members that were computed again in their places."""
-    for name, values in results.items():
-        values[which] = again[name]
+        refuse_leaks(model, leaking[first], f" at {values}" if values else "")
 
 
 def warn_of_failures(status: "xr.DataArray") -> None:
@@ -78,19 +75,28 @@ def warn_of_failures(status: "xr.DataArray") -> None:
     counts = count_codes(status, len(Status))
     causes = [f"{counts[s]:,} {s.name} ({s.explanation})" for s in Status if s and counts[s]]
     if causes:
-        warnings.warn(
+        warn(
             f"{counts[1:].sum():,} of {status.size:,} members stopped early and have NaN results: "
-            f"{'; '.join(causes)}. See the result's status and t_end.",
-            JaxecoWarning,
-            stacklevel=4,
+            f"{'; '.join(causes)}. See the result's status and t_end."
         )
 
 
 def with_stiff_rerun(
-    solved: Callable[[np.ndarray, Settings], dict[str, np.ndarray]], count: int, settings: Settings
-) -> dict[str, np.ndarray]:
+    solved: Callable[[np.ndarray, Settings], Table], count: int, settings: Settings
+) -> Table:
     """``solved(positions, settings)`` for `count` members, and again for those that are stiff."""
     results = solved(np.arange(count), settings)
     if settings.solver is None and (stiff := needs_stiff_solver(results["status"])).any():
         overwrite(results, stiff, solved(np.flatnonzero(stiff), settings.for_stiff()))
     return results
+
+
+def map_runs(
+    function: Any, chunk: Chunk, settings: Settings, *shared: Any, block: int, **extra: np.ndarray
+) -> Table:
+    """Map ``function(member, settings, *shared)``, and again by the stiff solver where needed."""
+
+    def solved(some: np.ndarray, chosen: Settings) -> Table:
+        return chunk[some].map(function, chosen, *shared, per_member=take(extra, some), block=block)
+
+    return with_stiff_rerun(solved, len(chunk), settings)

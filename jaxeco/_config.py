@@ -2,13 +2,12 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from ._errors import JaxecoWarning
+from ._errors import warn
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -52,11 +51,9 @@ def warn_if_tuning_came_late() -> None:
         and _FLAG not in os.environ.get("XLA_FLAGS", "")
         and jax.default_backend() == "cpu"
     ):
-        warnings.warn(
+        warn(
             "JAX computed something before jaxeco was imported, so jaxeco's XLA options are not in "
-            "force and this run will be several times slower. Restart, and import jaxeco first.",
-            JaxecoWarning,
-            stacklevel=4,
+            "force and this run will be several times slower. Restart, and import jaxeco first."
         )
 
 

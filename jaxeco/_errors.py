@@ -1,7 +1,11 @@
 """The error and the warning that jaxeco raises, and wording that their messages share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+
+_OWN_FRAMES = ("jaxeco", "contextlib")
 
 
 class InputError(ValueError):
@@ -10,6 +14,14 @@ class InputError(ValueError):
 
 class JaxecoWarning(UserWarning):
     """A result that needs a second look, such as a sweep in which some members failed."""
+
+
+def warn(message: str) -> None:
+    """Give a `JaxecoWarning` on behalf of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxecoWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:

@@ -10,13 +10,12 @@ from ._batches import (
     check_species_over,
     checked_times,
     design_start,
-    overwrite,
     warn_of_failures,
     with_stiff_rerun,
 )
 from ._codes import Regime, SolverKind, Status
 from ._config import double_precision, warn_if_tuning_came_late
-from ._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
+from ._ensemble import Chunk, Ensemble, Field, Layout, Member, overwrite, run
 from ._errors import InputError, unknown_name
 from ._integrate import (
     DEFAULT_MAX_STEPS,
@@ -24,10 +23,9 @@ from ._integrate import (
     SUMMARIES,
     Settings,
     block_size,
-    cancels,
     checked_settings,
     settle,
-    summarise_once,
+    summarise,
 )
 from ._model import Every, Model, check_model, depends_on_time, provenance
 
@@ -93,6 +91,46 @@ def sweep(
         >>> web = jaxeco.models.chemostat_web()
         >>> result = sweep(web, None, 1000, over={"delta": np.geomspace(0.014, 0.8, 64)})
     """
+    result = sweep_quietly(
+        model,
+        x0,
+        t1,
+        over=over,
+        transient=transient,
+        keep=keep,
+        ts=ts,
+        rtol=rtol,
+        solver=solver,
+        extinct_below=extinct_below,
+        max_steps=max_steps,
+        until_settled=until_settled,
+        dtype=dtype,
+        store=store,
+        client=client,
+        progress=progress,
+    )
+    warn_of_failures(result["status"])
+    return result
+
+
+def sweep_quietly(
+    model: Model,
+    x0: Any,
+    t1: float,
+    *,
+    over: Any,
+    transient: float | None,
+    rtol: float | None,
+    solver: Any,
+    max_steps: int,
+    keep: Any = SUMMARIES,
+    ts: Any = None,
+    extinct_below: Any = None,
+    until_settled: bool = False,
+    dtype: Any = np.float64,
+    **where: Any,
+) -> "xr.Dataset":
+    """`sweep`, for a caller that reports the failed members itself."""
     start = design_start(check_model(model), x0, over)
     ensemble = Ensemble.of(model, start, over)
     precision = _as_precision(dtype)
@@ -104,21 +142,10 @@ def sweep(
     kept = _as_kept(keep)
     _check_density_range(ensemble, precision)
     plan = _Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
-    if not cancels(model):
-        check_species_over(ensemble, end)
+    check_species_over(ensemble, end)
     if ensemble.design.size >= 10_000:
         warn_if_tuning_came_late()
-    result = run(
-        plan,
-        ensemble,
-        plan.layout(model, start),
-        block=plan.block,
-        store=store,
-        client=client,
-        progress=progress,
-    )
-    warn_of_failures(result["status"])
-    return result
+    return run(plan, ensemble, plan.layout(model, start), block=plan.block, **where)
 
 
 def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
@@ -145,7 +172,7 @@ def _member(
     t1: Array,
     ts: Array | None,
 ) -> dict[str, Array]:
-    return summarise_once(member.model, member.x0, transient, t1, settings, keep, ts=ts)
+    return summarise(member.model, member.x0, transient, t1, settings, keep, ts=ts)
 
 
 def _settling_member(
@@ -274,7 +301,7 @@ def _check_can_settle(model: Model, ts: Any) -> None:
 def _check_density_range(ensemble: Ensemble, dtype: np.dtype[Any]) -> None:
     if dtype.itemsize == 8:
         return
-    rows = ensemble.design.rows(spread(ensemble.design))
+    rows = ensemble.sample().rows()
     starts = [ensemble.x0, *(rows[t.key].ravel() for t in ensemble.targets if t.leaf is None)]
     x = np.concatenate(starts)
     if x.any() and not (1e-8 <= x.max() <= 1e12 and x[x > 0].min() > 1e-37):

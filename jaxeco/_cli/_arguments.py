@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError, unknown_name
-from .._io import atomic_path, check_result_path, check_writable
+from .._io import atomic_path, check_result_path, check_writable, save
 from .._model import Model
 
 if TYPE_CHECKING:
@@ -105,6 +105,20 @@ def save_figure(draw: Callable[[], "Axes | Any"], path: str) -> None:
         figure.savefig(scratch, dpi=200)
 
 
+def write_outputs(args: argparse.Namespace, result: Any, draw: Callable[[Any], Any]) -> None:
+    """Write `result` to --out, and to --plot what ``draw(jaxeco.plot)`` draws."""
+    if args.out:
+        save(result, args.out)
+        print(f"wrote {args.out}")
+    if args.plot:
+        from .. import plot
+
+        save_figure(lambda: draw(plot), args.plot)
+        print(f"wrote {args.plot}")
+    if getattr(args, "over", None) and not (args.out or args.plot or args.store):
+        print("Nothing was saved: add --out FILE.nc, --out FILE.csv or --plot FILE.png.")
+
+
 def assignments(texts: list[str], flag: str) -> dict[str, str]:
     """The NAME=VALUE arguments of a repeatable flag."""
     pairs: dict[str, str] = {}
@@ -129,9 +143,12 @@ def numbers(text: str, what: str) -> Any:
 
 
 def load_grid(args: argparse.Namespace) -> dict[str, np.ndarray]:
-    """The grid that the --over flags describe."""
+    """The grid that the --over flags describe, refused if --plot cannot draw it."""
     pairs = assignments(args.over, "--over")
-    return {name: _axis(text, f"--over {name}") for name, text in pairs.items()}
+    grid = {name: _axis(text, f"--over {name}") for name, text in pairs.items()}
+    if args.plot and not 1 <= sum(values.size > 1 for values in grid.values()) <= 2:
+        raise InputError("--plot maps one or two --over axes of several values. Use --out instead.")
+    return grid
 
 
 def _axis(text: str, what: str) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, unknown_name
 from .._io import as_text_cell, atomic_path, check_writable
-from .._model import Model
+from .._model import Model, numeric_leaves
 from ._arguments import (
     add_command,
     add_model,
@@ -121,11 +121,8 @@ def _read(args: argparse.Namespace, model: Model) -> "pd.DataFrame":
 
 
 def _free(texts: list[str], model: Model) -> dict[str, Any]:
-    from .._model._keys import named_leaves
-
     if not texts:
-        leaves = named_leaves(model.params).items()
-        return {key: None for key, leaf in leaves if hasattr(leaf, "any") and leaf.any()}
+        return {key: None for key, leaf in numeric_leaves(model.params).items() if leaf.any()}
     free: dict[str, Any] = {}
     for text in texts:
         name, equals, ends = (part.strip() for part in text.partition("="))

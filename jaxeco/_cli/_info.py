@@ -29,7 +29,7 @@ def _versions(*packages: str) -> str:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from .._ensemble._local import allowed_cores
+    from .._ensemble import allowed_cores
 
     facts = {
         "jaxeco": f"{__version__} on Python {platform.python_version()}",

@@ -1,12 +1,10 @@
 """jaxeco persistence"""
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
 from .._codes import Verdict, count_codes
 from .._errors import InputError
-from .._io import save
 from .._model import Model
 from . import _arguments as arguments
 
@@ -34,15 +32,10 @@ def _run(args: argparse.Namespace) -> None:
     arguments.check_outputs(args)
     model = arguments.load_model(args)
     options = {} if args.starts is None else {"starts": args.starts}
-    draw = (_map if args.over else _verdict)(args, model, options)
-    if args.plot:
-        from .. import plot
-
-        arguments.save_figure(lambda: draw(plot), args.plot)
-        print(f"wrote {args.plot}")
+    (_map if args.over else _verdict)(args, model, options)
 
 
-def _verdict(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> Callable[..., Any]:
+def _verdict(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> None:
     from .._persistence import permanence
 
     if args.store or args.scheduler:
@@ -54,32 +47,20 @@ def _verdict(args: argparse.Namespace, model: Model, options: dict[str, Any]) ->
         print(
             rates.loc[:, :"error"].to_string(index=False, na_rep="", float_format="{:.6g}".format)
         )
-    if args.out:
-        notes = {"model": model.name, "verdict": result.verdict.name, "evidence": result.evidence}
-        save(
-            rates.rename_axis("row").to_xarray().rename(state="state_number").assign_attrs(notes),
-            args.out,
-        )
-        print(f"wrote {args.out}")
-    return lambda plot: plot.invasion_graph(result)
+    notes = {"model": model.name, "verdict": result.verdict.name, "evidence": result.evidence}
+    table = rates.rename_axis("row").to_xarray().rename(state="state_number").assign_attrs(notes)
+    arguments.write_outputs(args, table, lambda plot: plot.invasion_graph(result))
 
 
-def _map(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> Callable[..., Any]:
+def _map(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> None:
     from .._persistence import persistence_map
 
     grid = arguments.load_grid(args)
     if args.rates:
         raise InputError("--rates is for one model. Leave out --over, and choose it with --set.")
-    if args.plot and not 1 <= sum(values.size > 1 for values in grid.values()) <= 2:
-        raise InputError("--plot maps one or two --over axes of several values. Use --out instead.")
     result = persistence_map(model, over=grid, **options, **arguments.ensemble_options(args))
     counts = count_codes(result["verdict"], len(Verdict))
     order = Verdict.PERMANENT, Verdict.NOT_PERMANENT, Verdict.UNDECIDED
     summary = ", ".join(f"{counts[v]:,} {v.name.lower().replace('_', ' ')}" for v in order)
     print(f"{counts.sum():,} members of {model.name}: {summary} ({result.attrs['evidence']})")
-    if args.out:
-        save(result, args.out)
-        print(f"wrote {args.out}")
-    elif not (args.plot or args.store):
-        print("Nothing was saved: add --out FILE.nc, --out FILE.csv or --plot FILE.png.")
-    return lambda plot: plot.persistence_map(result)
+    arguments.write_outputs(args, result, lambda plot: plot.persistence_map(result))

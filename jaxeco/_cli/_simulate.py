@@ -7,7 +7,6 @@ import numpy as np
 
 from .._codes import Status
 from .._errors import InputError
-from .._io import save
 from . import _arguments as arguments
 from ._integration import add_integration, integration_options, load_start
 
@@ -42,12 +41,5 @@ def _run(args: argparse.Namespace) -> int:
     model, ts = arguments.load_model(args), np.linspace(0, args.t1, args.points)
     solution = solve(model, load_start(args, model), ts, **integration_options(args))
     print(solution)
-    if args.out:
-        save(solution, args.out)
-        print(f"wrote {args.out}")
-    if args.plot:
-        from .. import plot
-
-        arguments.save_figure(lambda: plot.time_series(solution, log=args.log), args.plot)
-        print(f"wrote {args.plot}")
+    arguments.write_outputs(args, solution, lambda plot: plot.time_series(solution, log=args.log))
     return 0 if solution.status == Status.OK else 1

@@ -4,8 +4,6 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from .._codes import Regime, Status, count_codes
-from .._errors import InputError
-from .._io import save
 from . import _arguments as arguments
 from ._integration import add_integration, integration_options, load_start
 
@@ -57,8 +55,6 @@ def _run(args: argparse.Namespace) -> None:
     if args.keep is not None:
         options["keep"] = [name.strip() for name in args.keep.split(",")]
         options["keep"] += _NEEDED_BY_MAP[args.map] if args.plot else []
-    if args.plot and not 1 <= sum(values.size > 1 for values in grid.values()) <= 2:
-        raise InputError("--plot maps one or two --over axes of several values. Use --out instead.")
     result = sweep(
         model,
         load_start(args, model),
@@ -72,17 +68,8 @@ def _run(args: argparse.Namespace) -> None:
     print(f"{result['status'].size:,} members of {model.name}: {_counts(result['status'], Status)}")
     if "regime" in result:
         print(f"regimes: {_counts(result['regime'], Regime)}")
-    if args.out:
-        save(result, args.out)
-        print(f"wrote {args.out}")
-    if args.plot:
-        from .. import plot
-
-        draw = plot.survivor_map if args.map == "survivors" else plot.regime_map
-        arguments.save_figure(lambda: draw(result), args.plot)
-        print(f"wrote {args.plot}")
-    if not (args.out or args.plot or args.store):
-        print("Nothing was saved: add --out FILE.nc, --out FILE.csv or --plot FILE.png.")
+    name = "survivor_map" if args.map == "survivors" else "regime_map"
+    arguments.write_outputs(args, result, lambda plot: getattr(plot, name)(result))
 
 
 def _counts(values: "xr.DataArray", codes: type[Status | Regime]) -> str:

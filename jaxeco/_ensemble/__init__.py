@@ -1,11 +1,12 @@
 """Maps any one-community function over a design. The only batching code in jaxeco."""
 
-from .._model import provenance
-from ._chunk import Chunk, Ensemble, Task, each, spread
+from ._chunk import Chunk, Ensemble
 from ._labels import Field, Layout
+from ._limits import allowed_cores
 from ._opening import open_store
 from ._program import Member
 from ._run import run, stream
+from ._tables import Table, in_order, overwrite, stacked, take
 
 __all__ = [
     "Chunk",
@@ -13,11 +14,13 @@ __all__ = [
     "Field",
     "Layout",
     "Member",
-    "Task",
-    "each",
+    "Table",
+    "allowed_cores",
+    "in_order",
     "open_store",
-    "provenance",
+    "overwrite",
     "run",
-    "spread",
+    "stacked",
     "stream",
+    "take",
 ]

@@ -4,22 +4,21 @@ import dataclasses
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._errors import InputError
-from .._model import Axis, Design, Model, Target, as_design, resolve
-from .._model._computation import Computation, computation_of
+from .._model import Axis, Computation, Design, Model, Target, as_design, computation_of, resolve
 from ._kernel import Kernel, kernel_for
 from ._program import Inputs, Recipe, describe
-
-Results = dict[str, np.ndarray]
-"""Arrays by name, with one leading entry for each member of a chunk."""
+from ._tables import Table
 
 _CPU_BLOCK = 32
+_SAMPLE_BYTES = 64 << 20
 
 
 def _no_rows(positions: np.ndarray) -> dict[str, np.ndarray]:
@@ -39,7 +38,12 @@ class Ensemble:
     def of(cls, model: Model, x0: Any, over: Any) -> "Ensemble":
         """Bind and check `over`. With ``x0=None``, keys that address the start are refused."""
         design = as_design(over)
-        sample = design.rows(spread(design))
+        # Python's integers, since a grid may have more members than NumPy can count.
+        if design.size >= 2**63:
+            raise InputError(
+                f"over has {design.size:.3g} members. Use fewer values, or jaxeco.sobol."
+            )
+        sample = design.first_row()
         targets = tuple(resolve(model, key, starts=x0 is not None) for key in sample)
         for target in targets:
             target.check_shape(sample[target.key].shape[1:], "over")
@@ -57,27 +61,39 @@ class Ensemble:
         """Members that differ only by their index, as the batches of a Monte Carlo run do."""
         return cls(Design((Axis("member", size, _no_rows),)))
 
+    @classmethod
+    def alone(cls, model: Model) -> "Ensemble":
+        """The ensemble whose one member is `model`."""
+        return cls(Design(()), model)
+
+    def chunk(self, index: Any = None) -> "Chunk":
+        """The members with these flat indices, or all, on the first device."""
+        index = np.arange(self.design.size) if index is None else np.asarray(index, np.int64)
+        return Chunk(self, index, jax.local_devices()[0])
+
+    def sample(self, most: int = 256) -> "Chunk":
+        """Members from all over the design, its first and last among them. Large ones are few."""
+        fitting = max(2, _SAMPLE_BYTES // max(1, self.design.row_bytes()))
+        return self.chunk(_spread(self.design.size, min(most, fitting)))
+
     @cached_property
     def computation(self) -> Computation | None:
         """What the model computes, as it stands when this is first read."""
         return None if self.model is None else computation_of(self.model)
 
 
-def spread(design: Design, most: int = 256) -> np.ndarray:
-    """Flat indices of members from all over a design, its first and last among them."""
-    if design.size <= most:
-        return np.arange(design.size)
-    # Python's integers, since a grid may have more members than NumPy can count.
-    if design.size >= 2**63:
-        raise InputError(f"over has {design.size:.3g} members. Use fewer values, or jaxeco.sobol.")
-    inner = np.random.default_rng(0).integers(design.size, size=most - 2)
-    return np.concatenate([[0, design.size - 1], inner])
+def _spread(size: int, most: int) -> np.ndarray:
+    if size <= most:
+        return np.arange(size)
+    return np.concatenate([[0, size - 1], np.random.default_rng(0).integers(size, size=most - 2)])
 
 
 def _check_starts(design: Design, key: str) -> None:
     for axis in design.axes:
-        values = axis.rows(spread(Design((axis,)), most=1 << 16)).get(key)
-        if values is not None and (values < 0).any():
+        if key not in axis.first_row():
+            continue
+        values = axis.rows(_spread(axis.size, 1 << 16))[key]
+        if (values < 0).any():
             raise InputError(
                 f"over: {key!r} includes the start {values.min():g}. Densities cannot be negative; "
                 "use 0 for an absent species."
@@ -100,6 +116,16 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def model(self) -> Model:
+        """The model that the members vary."""
+        assert self.ensemble.model is not None
+        return self.ensemble.model
+
+    def rows(self) -> Table:
+        """The members' swept values, by key."""
+        return self.ensemble.design.rows(self.index)
+
     def __getitem__(self, which: np.ndarray) -> "Chunk":
         """The members that a mask selects, or that positions list, repeats included."""
         index = self.index[which]
@@ -113,7 +139,7 @@ class Chunk:
         per_member: Mapping[str, np.ndarray] | None = None,
         block: int = _CPU_BLOCK,
         x64: bool = True,
-    ) -> Results:
+    ) -> Table:
         """Compile and apply ``function(member, *shared)``, which returns a dict of arrays.
 
         Args:
@@ -139,7 +165,7 @@ class Chunk:
     ) -> tuple[Recipe, list[Any], Inputs]:
         """What `map` compiles, and the arguments that it calls the result with."""
         ensemble = self.ensemble
-        rows = ensemble.design.rows(self.index)
+        rows = self.rows()
         columns = tuple(rows[target.key] for target in ensemble.targets)
         inputs = Inputs(columns, self.index, dict(per_member or {}))
         common = (ensemble.model, ensemble.x0, shared)
@@ -149,17 +175,8 @@ class Chunk:
         return recipe, arrays, inputs
 
 
-Task = Callable[[Chunk], Results]
+Task = Callable[[Chunk], Table]
 """Computes a chunk on the host through `Chunk.map`, perhaps again for some of its members.
 
 A member's result must not depend on which others share its chunk. A task must pickle.
 """
-
-
-def _map_once(function: Any, shared: tuple[Any, ...], block: int, chunk: Chunk) -> Results:
-    return chunk.map(function, *shared, block=block)
-
-
-def each(function: Callable[..., dict[str, Any]], *shared: Any, block: int = _CPU_BLOCK) -> Task:
-    """The task that applies ``function(member, *shared)`` once to each member."""
-    return partial(_map_once, function, shared, block)

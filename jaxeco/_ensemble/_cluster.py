@@ -26,9 +26,10 @@ import numpy as np
 from .._errors import InputError, missing_extra
 from .._version import __version__
 from . import _kernel
-from ._chunk import Chunk, Ensemble, Results, Task
+from ._chunk import Chunk, Ensemble, Task
 from ._job import Job
 from ._local import next_of
+from ._tables import Table
 
 _LONGEST_CPU_CHUNK = 16384
 _IN_FLIGHT_A_THREAD = 2
@@ -64,7 +65,7 @@ def connected(client: Any) -> Iterator[Any]:
         yield ours
 
 
-def compute(job: Job, client: Any) -> Generator[tuple[range, Results], None, None]:
+def compute(job: Job, client: Any) -> Generator[tuple[range, Table], None, None]:
     """The results of each span of members as it finishes, with a bounded number in flight."""
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
@@ -99,7 +100,7 @@ class _Dispatcher:
             # Unlike scattered data, a task's result can be made again when its worker is lost.
             self._parcel = client.submit(_pass_on, _pack(job), key=self._name)
 
-    def results(self) -> Iterator[tuple[range, Results]]:
+    def results(self) -> Iterator[tuple[range, Table]]:
         try:
             self._supply()
             while self._running:
@@ -243,7 +244,7 @@ _this_thread = threading.local()
 _thread_numbers = itertools.count()
 
 
-def _compute_span(parcel: _Parcel, start: int, stop: int, usual: int) -> tuple[Results, bool]:
+def _compute_span(parcel: _Parcel, start: int, stop: int, usual: int) -> tuple[Table, bool]:
     """One chunk, on this thread alone, and whether a GPU computed it."""
     from distributed import Reschedule, get_worker
 

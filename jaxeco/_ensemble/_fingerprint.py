@@ -8,16 +8,13 @@ import json
 import re
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from .._model import Axis, Model
-from .._model._computation import array_digest
-from .._model._keys import named_leaves
+from .._model import Axis, Design, Model, array_digest, numeric_leaves
 from .._version import __version__
-from ._chunk import Chunk, Ensemble
+from ._chunk import Ensemble
 from ._labels import Layout
 from ._program import Member
 
@@ -25,7 +22,7 @@ Fingerprint = dict[str, Any]
 
 _PROBES = 24
 _MOST_PROBED_VARIABLES = 64
-_ROWS_AT_ONCE = 1 << 16
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 1 << 16, 32 << 20
 # These attributes describe the model in words, and the fingerprint has the model itself.
 _OF_THE_MODEL = ("model", "parameters", "inflow", "pulses", "breaks")
 
@@ -107,13 +104,12 @@ def _model_entries(model: Model) -> dict[str, Any]:
     def times(schedules: Any) -> list[Any]:
         return [[s.period, s.first, "every"] if hasattr(s, "period") else s for s in schedules]
 
-    numeric = {key: leaf for key, leaf in named_leaves(model.params).items() if eqx.is_array(leaf)}
     return {
         "the list of variables": model.variables,
         "inflow": model.inflow,
         "breaks": times(model.breaks),
         "pulses": [[times(pulse.times), pulse.add, pulse.multiply] for pulse in model.pulses],
-        **{f"parameter {key}": _brief(leaf) for key, leaf in numeric.items()},
+        **{f"parameter {key}": _brief(leaf) for key, leaf in numeric_leaves(model.params).items()},
     }
 
 
@@ -122,13 +118,15 @@ def _axis_digests(axis: Axis) -> dict[str, str]:
     held = jax.tree.leaves(getattr(axis.rows, "args", None))
     from_formula = held and all(np.size(leaf) < axis.size for leaf in held)
     starts: Any = range(0, axis.size, _ROWS_AT_ONCE)
-    if (from_formula or not axis.rows(np.zeros(1, dtype=np.int64))) and len(starts) > 2:
+    if (from_formula or not axis.first_row()) and len(starts) > 2:
         starts = starts[0], starts[-1]
     digests: dict[str, Any] = {}
+    step = max(1, _BYTES_AT_ONCE // max(1, Design((axis,)).row_bytes()))
     for start in starts:
-        rows = axis.rows(np.arange(start, min(start + _ROWS_AT_ONCE, axis.size)))
-        for key, values in rows.items():
-            digests.setdefault(key, hashlib.sha256()).update(values.astype("<f8").tobytes())
+        positions = np.arange(start, min(start + _ROWS_AT_ONCE, axis.size))
+        for piece in np.split(positions, range(step, positions.size, step)):
+            for key, values in axis.rows(piece).items():
+                digests.setdefault(key, hashlib.sha256()).update(values.astype("<f8").tobytes())
     return {key: f"sha256:{digest.hexdigest()}" for key, digest in digests.items()}
 
 
@@ -147,7 +145,5 @@ def _probes(ensemble: Ensemble) -> np.ndarray:
         "x": (0.1 + serial * 0.6180339887498949 % 1) * 10.0**decade,
         "t": 0.07 * 1.7 ** np.arange(_PROBES),
     }
-    chunk = Chunk(ensemble, index, jax.local_devices()[0])
-    return chunk.map(_change, per_member=points, block=_PROBES)["change"][
-        :, :_MOST_PROBED_VARIABLES
-    ]
+    changes = ensemble.chunk(index).map(_change, per_member=points, block=_PROBES)["change"]
+    return changes[:, :_MOST_PROBED_VARIABLES]

@@ -20,7 +20,8 @@ class Job:
         self.task, self.ensemble = task, ensemble
         _ = ensemble.computation  # traced once, here, and not by every thread that starts
         self._waiting = deque(span for span in spans if span)
-        self._block, self._member_bytes = block, max(1, member_bytes)
+        self._block = block
+        self._member_bytes = max(1, member_bytes + ensemble.design.row_bytes())
         self.size = self.remaining = sum(map(len, self._waiting))
 
     def cpu_length(self, cores: int, most: int) -> int:

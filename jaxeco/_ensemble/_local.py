@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 from . import _kernel
-from ._chunk import Chunk, Results
+from ._chunk import Chunk
 from ._job import Job
 from ._limits import allowed_cores
+from ._tables import Table
 
 _LONGEST_CPU_CHUNK = 4096
 _SECONDS_TO_WAIT_AFTER_CTRL_C = 1.0
@@ -32,7 +33,7 @@ def workers() -> list[Any]:
     return [devices[i % len(devices)] for i in range(max(allowed_cores(), len(devices)))]
 
 
-def compute(job: Job) -> Generator[tuple[range, Results], None, None]:
+def compute(job: Job) -> Generator[tuple[range, Table], None, None]:
     """The results of each span of members as it finishes, with a bounded number in flight."""
     devices, stop = workers(), threading.Event()
     on_cpu = _kernel.platform_of(devices[0]) == "cpu"

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model, Target
-from .._model._computation import Computation
+from .._model import Computation, Model, Target
 
 _CPU_CAPACITY = 1024
 _CPU_CALL_BYTES = 4 << 20

@@ -12,17 +12,18 @@ from tqdm import tqdm
 from .._errors import InputError, readable_bytes
 from .._model import Design
 from . import _cluster, _local
-from ._chunk import Ensemble, Results, Task
+from ._chunk import Ensemble, Task
 from ._job import Job
 from ._labels import COMPUTED, Layout, to_dataset
 from ._limits import available_memory
 from ._opening import open_store
 from ._store import writing
+from ._tables import Table
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_Spans = Generator[tuple[range, Results], None, None]
+_Spans = Generator[tuple[range, Table], None, None]
 
 
 def run(
@@ -111,8 +112,8 @@ def progress_bar(total: int, progress: bool | None, done: int = 0) -> tqdm:
 
 
 def _check_memory(design: Design, member_bytes: int) -> None:
-    first = np.zeros(1, dtype=np.int64)
-    swept = [axis.size * row.nbytes for axis in design.axes for row in axis.rows(first).values()]
+    recorded = [axis for axis in design.axes if axis.recorded]
+    swept = [axis.size * row.nbytes for axis in recorded for row in axis.first_row().values()]
     needed, available = design.size * member_bytes + sum(swept), available_memory()
     if needed > 0.8 * available:
         raise InputError(

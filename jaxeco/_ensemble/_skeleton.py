@@ -16,7 +16,7 @@ _MOST_SWEPT_BYTES = 8 << 20
 
 def swept_sample(axis: Axis) -> dict[str, np.ndarray]:
     """The first row of each coordinate that records an axis."""
-    return axis.rows(np.zeros(1, dtype=np.int64)) if axis.recorded else {}
+    return axis.first_row() if axis.recorded else {}
 
 
 def swept_chunk(axis: Axis) -> int:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, JaxecoWarning, readable_bytes
+from .._errors import InputError, readable_bytes, warn
 from .._model import Axis, Design
-from ._chunk import Ensemble, Results
+from ._chunk import Ensemble
 from ._fingerprint import Fingerprint, differences, fingerprint
 from ._format import LOCK, MANIFEST, METADATA, SCRATCH, Manifest, as_folder, chunk_bytes, chunk_key
 from ._labels import COMPUTED, Field, Layout
 from ._skeleton import metadata_files, new_manifest, swept_chunk, swept_sample
+from ._tables import Table
 
 _LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db"}
 _MOST_DIFFERENCES_TOLD = 4
@@ -56,7 +56,7 @@ class Writer:
     def __init__(self, folder: Path, manifest: Manifest, design: Design, layout: Layout) -> None:
         self._folder, self._manifest, self._tiling = folder, manifest, manifest.tiling
         self._design, self._layout = design, layout
-        self._filling: dict[int, Results] = {}
+        self._filling: dict[int, Table] = {}
         self._awaited: dict[int, int] = {}
         self.missing: list[range] = []
         """The members that are not in the store."""
@@ -81,15 +81,13 @@ class Writer:
             _commit(self._folder, {METADATA: root})
         needed = sum(map(len, self.missing)) * self._layout.member_bytes()
         if needed > (free := shutil.disk_usage(self._folder).free):
-            warnings.warn(
+            warn(
                 f"The store {str(self._folder)!r} needs {readable_bytes(needed)} more, and its "
                 f"disk has {readable_bytes(free)} free. The run will stop when the disk is full, "
-                "and can then be resumed.",
-                JaxecoWarning,
-                stacklevel=7,
+                "and can then be resumed."
             )
 
-    def add(self, span: range, results: Results) -> None:
+    def add(self, span: range, results: Table) -> None:
         """Take the results of some missing members."""
         for number in self._tiling.overlapping(span):
             members = self._tiling.span(number)
@@ -106,14 +104,14 @@ class Writer:
                 with _explained(self._folder):
                     self._write_chunk(number, self._filling.pop(number))
 
-    def _blank(self) -> Results:
+    def _blank(self) -> Table:
         length, layout = math.prod(self._tiling.chunk), self._layout
         return {
             name: np.full((length, *layout.shape(name)), spec.missing, spec.dtype)
             for name, spec in layout.fields.items()
         }
 
-    def _write_chunk(self, number: int, results: Results) -> None:
+    def _write_chunk(self, number: int, results: Table) -> None:
         members = self._tiling.span(number)
         corners = np.unravel_index([members[0], members[-1]], self._design.shape)
         for axis, (first, last) in zip(self._design.axes, corners, strict=True):

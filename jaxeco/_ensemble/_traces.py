@@ -22,8 +22,7 @@ import numpy as np
 from jax import export
 
 from .._compilation_cache import source_digest, trace_folder
-from .._model import Model
-from .._model._computation import array_digest, digest_of
+from .._model import Model, array_digest, digest_of
 from ._program import Program, Recipe
 
 _LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "lineax", "numpy", "optimistix")

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
 
-from .._ensemble import Chunk, Ensemble, stream
-from ._search import in_order
+from .._ensemble import Chunk, Ensemble, in_order, stream
 
 _STEPS_A_CALL = 20  # a call cannot be interrupted
 _LARGEST_DENSE_MASS = 30

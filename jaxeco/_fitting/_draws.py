@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._ensemble import Chunk, Ensemble, Field, Layout, provenance, run
-from .._errors import InputError
-from .._model import Axis, Design, members
+from .._ensemble import Chunk, Ensemble, Field, Layout, run
+from .._errors import InputError, warn
+from .._model import Axis, Design, members, provenance
 from ._estimate import Estimate, as_level
 from ._objective import Objective
 from ._problem import Problem, listed
-from ._records import warn
 from ._search import block_for, minimise_chunk
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import InputError
-from .._model import depends_on_time
+from .._model import is_forced
 from ._noise import POISSON
 from ._problem import Problem, listed
 from ._search import Optima, best_of, tied
@@ -169,7 +169,7 @@ class Estimate:
         models = [course.model for course in self.problem.courses.values()]
         expected, seen = self.best["pace"]
         # Pulses and forcing rightly move a community between samples.
-        return expected > 4 * seen + 1 and not any(m.pulses or depends_on_time(m) for m in models)
+        return expected > 4 * seen + 1 and not any(map(is_forced, models))
 
     def warnings(self) -> list[str]:
         """Each reason to doubt the estimates or their errors."""

@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._config import double_precision, is_traced
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._integrate import checked_settings
-from .._model import Every, Model, check_model, resolve
-from .._model._values import as_count
+from .._model import Every, Model, as_count, as_seed, check_model, schedules_of, value_of
 from ..solvers import Rodas5P, Tsit5
 from ._estimate import Estimate
 from ._experiment import as_experiments
 from ._objective import Course
 from ._problem import build
-from ._records import warn
-from ._result import Fit, as_seed
+from ._result import Fit
 from ._search import search, starting_points
 
 _MOST_STARTS = 100_000
@@ -115,7 +113,7 @@ def fit(
         ridge=ridge,
         lasso=lasso,
     )
-    stiff = dataclasses.replace(settings, solver=Rodas5P())
+    stiff = settings.for_stiff()
     if max_steps is None:
         limit = max(_step_allowance(course, rtol) for course in problem.courses.values())
         settings = dataclasses.replace(settings, max_steps=limit)
@@ -135,13 +133,11 @@ def fit(
 def _step_allowance(course: Course, rtol: float) -> int:
     """Enough steps for a run that the data can resolve, so that a wild one ends early."""
     model, span = course.model, course.times[-1] - course.times[0]
-
-    def value(quantity: Any) -> Any:
-        return resolve(model, quantity).get(model) if isinstance(quantity, str) else quantity
-
     stops = course.times.size
-    for times in (*model.breaks, *(times for pulse in model.pulses for times in pulse.times)):
-        periodic = isinstance(times, Every)
-        stops += span / value(times.period) if periodic else np.size(value(times))  # type: ignore[union-attr]
+    for times in schedules_of(model):
+        if isinstance(times, Every):
+            stops += span / value_of(model, times.period)
+        else:
+            stops += np.size(value_of(model, times))
     steps = (_BASE_STEPS + _STEPS_A_STOP * stops) * max(1, (1e-7 / rtol) ** 0.2)
     return 2 ** int(np.ceil(np.log2(min(steps, 1e7))))

@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._codes import Status
-from .._integrate import Settings
-from .._integrate._driver import Driver, Run
-from .._integrate._trajectory import for_derivatives
+from .._integrate import Driver, Run, Settings
 from .._model import Model
 from ._noise import TINY, Noise
 from ._observation import Observation
@@ -133,7 +131,7 @@ def linearised(
 
     def shoot(change: Array) -> tuple[Array, tuple[Array, ...]]:
         model, x0 = course.filled(values[course.slots] + slopes[course.slots] * change)
-        driver = Driver(model, x0.dtype, times[0], times[-1], for_derivatives(settings))
+        driver = Driver(model, x0.dtype, times[0], times[-1], settings.for_derivatives())
 
         def leg(run: Run, stop: tuple[Array, Array]) -> tuple[Run, tuple[Array, Array]]:
             end, anchor = stop

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model import Model
-from .._model._values import as_parameter
+from .._model import Model, as_parameter
 
 _FORM = 'def observe(t, x, *, q=0.5): return {"catch": q * x[0]}'
 

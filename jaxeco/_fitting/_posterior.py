@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import InputError, missing_extra
+from .._errors import InputError, missing_extra, warn
 from ._estimate import Estimate
 from ._objective import Objective, local
 from ._problem import Problem, listed
-from ._records import warn
 from ._unknowns import DECADE, Unknown, select
 
 _LARGEST_R_HAT = 1.05

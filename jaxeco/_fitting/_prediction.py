@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._codes import Status
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._integrate import DEFAULT_MAX_STEPS, solve
-from .._model._values import as_finite
+from .._model import as_finite
 from ._estimate import Estimate
 from ._noise import NORMAL
 from ._objective import linearised
-from ._records import warn
 
 _linearised = eqx.filter_jit(linearised)
 

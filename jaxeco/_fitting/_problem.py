@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._integrate import Settings, cancels
-from .._model import Model, check_model, check_species, resolve
-from .._model._values import as_finite
+from .._integrate import Settings, check_species
+from .._model import Model, as_finite, check_model, resolve
 from ._experiment import Experiment
 from ._objective import Course, Objective
 from ._observation import Observation, with_observation
@@ -189,8 +188,7 @@ def _course(
     times = np.unique([trial.t0, *trial.records["time"]])
     logs = np.log(positive["observed"]).groupby([positive["time"], positive["series"]]).mean()
     anchors = logs.unstack().reindex(index=times, columns=series).to_numpy(dtype=float)
-    if not cancels(trial.model):
-        check_species(trial.model, np.nan_to_num(trial.start, nan=1.0), times[0], times[-1])
+    check_species(trial.model, np.nan_to_num(trial.start, nan=1.0), times[0], times[-1])
     start = np.nan_to_num(trial.start)
     return Course(trial.model, start, times, anchors, np.array(slots or [0], np.int32), sources)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._errors import warn
 from ._estimate import Estimate
 from ._problem import listed
-from ._records import warn
 from ._search import SAME_OPTIMUM, minimise
 
 _MOST_ROUNDS = 80

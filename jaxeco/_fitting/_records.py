@@ -1,15 +1,13 @@
 """All observations as one long table, checked against the noise that is assumed for them."""
 
-import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, JaxecoWarning, unknown_name
-from .._model._values import as_finite
+from .._errors import InputError, unknown_name, warn
+from .._model import as_finite
 from ._experiment import Experiment, column_values, matched_columns
 from ._noise import FAMILIES, LOGNORMAL, NORMAL, POISSON, Noise
 from ._unknowns import Unknown
@@ -17,14 +15,6 @@ from ._unknowns import Unknown
 # Exact data would drive sigma to 0, where the likelihood measures only the solver's error.
 _SMALLEST_SIGMA_IN_RTOLS = 100
 _SMALLEST_DISPERSION = 1e-3
-
-
-def warn(message: str) -> None:
-    """Warn on behalf of the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxeco."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxecoWarning, stacklevel=level)
 
 
 def in_experiment(name: str) -> str:

@@ -7,26 +7,17 @@ import numpy as np
 import pandas as pd
 
 from .._config import double_precision
-from .._errors import InputError, unknown_name
-from .._model import Design, Model, resolve
-from .._model._values import as_count
+from .._errors import InputError, unknown_name, warn
+from .._model import Design, Model, as_count, as_seed, resolve
 from . import _draws, _prediction, _summary
 from ._draws import Draws
 from ._estimate import Estimate
 from ._noise import FAMILIES, POISSON
 from ._permanence import PermanenceProbability
 from ._profile import profile_intervals
-from ._records import warn
 from ._unknowns import as_keys, elements, select
 
 _MOST_ROWS_IN_REPR = 30
-
-
-def as_seed(seed: Any) -> int:
-    """A seed that NumPy and JAX both take."""
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
-    return int(seed)
 
 
 class Fit:

@@ -16,6 +16,7 @@ from jax import Array
 
 from .._codes import Status
 from .._ensemble import Member
+from .._lapack import one_matrix_at_a_time
 from ._objective import Local, Objective, local
 
 CONVERGED = 1e-3
@@ -125,9 +126,7 @@ class _Scoring(optx.AbstractMinimiser):
 
     def _descend_within(self, slope: Array, curvature: Array, damping: Array, room: Array) -> Array:
         """A damped step, in which coordinates that meet a bound stop and the others adapt."""
-        # jaxlib shares a batch of factorisations among its threads and waits for them, which
-        # deadlocks if every thread is already running a block. So they are done one at a time.
-        descend = jax.custom_batching.sequential_vmap(lambda *given: self._descend(*given))
+        descend = one_matrix_at_a_time(lambda *given: self._descend(*given))
 
         def solve(state: Any) -> Any:
             step, stopped, _, passes = state

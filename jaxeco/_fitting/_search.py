@@ -1,14 +1,14 @@
 """The search for the best fit, from many starts at once."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._codes import Status
-from .._ensemble import Chunk, Ensemble, stream
+from .._ensemble import Chunk, Ensemble, in_order, overwrite, stream, take
 from .._errors import InputError
 from ._objective import Objective
 from ._scoring import minimise_member
@@ -57,7 +57,7 @@ def minimise_chunk(
 
 
 def _rows_of_chunk(objective: Objective, rows: Optima, shared: Any, chunk: Chunk) -> Optima:
-    own = {name: values[chunk.index] for name, values in rows.items()}
+    own: dict[str, Any] = take(rows, chunk.index)
     return minimise_chunk(objective, chunk, **own, **shared)
 
 
@@ -68,12 +68,6 @@ def minimise(
     task = partial(_rows_of_chunk, objective, rows, shared)
     ensemble = Ensemble.counting(len(rows["u"]))
     return in_order(stream(task, ensemble, block=block_for(objective), progress=progress))
-
-
-def in_order(finished: Iterable[tuple[range, Optima]]) -> Optima:
-    """The results of a stream, joined in the order of their members."""
-    parts = [part for _, part in sorted(finished, key=lambda pair: pair[0].start)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def starting_points(
@@ -113,8 +107,7 @@ def _descend_from(
     slow = leaders[optima["iterations"][leaders] > limit]
     if slow.size and iterations > limit:
         rows = {"u": optima["u"][slow]}
-        for name, values in minimise(objective, rows, y=y, iterations=iterations - limit).items():
-            optima[name][slow] = values
+        overwrite(optima, slow, minimise(objective, rows, y=y, iterations=iterations - limit))
     return optima
 
 

@@ -12,12 +12,17 @@ from jax import Array
 
 from .._codes import Status
 from .._config import double_precision
-from .._errors import InputError
-from .._integrate import DEFAULT_MAX_STEPS, Settings, as_times, cancels, checked_settings
-from .._integrate._trajectory import _by_one_solver, for_derivatives, with_stiff_fallback
-from .._model import Model, Target, as_start, check_model, check_species, provenance
-from .._model._keys import named_leaves
-from ._records import warn
+from .._errors import InputError, warn
+from .._integrate import (
+    DEFAULT_MAX_STEPS,
+    Settings,
+    as_times,
+    by_one_solver,
+    check_species,
+    checked_settings,
+    with_stiff_fallback,
+)
+from .._model import Model, Target, as_start, check_model, numeric_leaves, provenance
 from ._unknowns import as_keys, distinct_targets, elements
 
 if TYPE_CHECKING:
@@ -36,7 +41,7 @@ def _derivatives(
         for target, part in zip(targets, jnp.split(change, np.cumsum(sizes)[:-1]), strict=True):
             value = target.get(model, x0) + part.reshape(target.shape)
             moved, start = target.set(moved, start, value)
-        path = _by_one_solver(moved, start, ts, for_derivatives(settings), True)
+        path = by_one_solver(moved, start, ts, settings.for_derivatives(), True)
         # `log_x` of an absent species is -inf, and after a failure both are NaN.
         known = jnp.where(jnp.isfinite(path.log_x), 1, jnp.nan)
         return (path.x * jnp.where(jnp.isnan(path.x), jnp.nan, 1), path.log_x * known), path.status
@@ -77,12 +82,11 @@ def sensitivities(
     start, times = as_start(check_model(model), x0), as_times(ts)
     settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
     if parameters is None:
-        parameters = [key for key, leaf in named_leaves(model.params).items() if eqx.is_array(leaf)]
+        parameters = list(numeric_leaves(model.params))
     targets = tuple(distinct_targets(model, as_keys(parameters, "parameters"), "parameters"))
     if not targets:
         raise InputError("parameters is empty. Name a parameter, or 'x0' for the start.")
-    if not cancels(model):
-        check_species(model, start, times[0], times[-1])
+    check_species(model, start, times[0], times[-1])
     # Outside the trace, the stiff solver is compiled only if it is needed.
     (slopes, log_slopes), code = with_stiff_fallback(
         lambda chosen, _: _derivatives(model, start, times, chosen, targets),

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._model import Model, Target
-from .._model._values import as_densities
+from .._errors import InputError, warn
+from .._model import Model, Target, as_densities
 from ._observation import Observation
-from ._records import in_experiment, warn
+from ._records import in_experiment
 from ._unknowns import DECADE, Unknown, bounds_of, elements, within
 
 _SPREAD_OF_OBSERVED = 0.3

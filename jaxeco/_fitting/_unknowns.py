@@ -8,9 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import InputError, unknown_name
-from .._model import Model, Target, resolve
-from .._model._keys import named_leaves
-from .._model._values import as_floats
+from .._model import Model, Target, as_floats, named_leaves, resolve
 
 Kind = Literal["parameter", "start", "noise"]
 

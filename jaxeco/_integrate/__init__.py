@@ -1,27 +1,35 @@
 """One community through diffrax: log coordinates, solvers, pulses and running summaries."""
 
+from ._driver import Driver, Run, batched_like
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
 from ._settling import STAGES, settle
 from ._solve import Solution, as_times, solve
-from ._summarise import SUMMARIES, summarise, summarise_once
-from ._system import block_size, cancels
-from ._trajectory import Trajectory, needs_stiff_solver, trajectory
+from ._summarise import SUMMARIES, summarise
+from ._system import System, block_size, cancels, check_species, largest, small_graph
+from ._trajectory import by_one_solver, needs_stiff_solver, trajectory, with_stiff_fallback
 
 __all__ = [
     "DEFAULT_MAX_STEPS",
     "STAGES",
     "SUMMARIES",
+    "Driver",
+    "Run",
     "Settings",
     "Solution",
-    "Trajectory",
+    "System",
     "as_times",
+    "batched_like",
     "block_size",
+    "by_one_solver",
     "cancels",
+    "check_species",
     "checked_settings",
+    "largest",
     "needs_stiff_solver",
     "settle",
+    "small_graph",
     "solve",
     "summarise",
-    "summarise_once",
     "trajectory",
+    "with_stiff_fallback",
 ]

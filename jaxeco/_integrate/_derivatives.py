@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 
 from .._model import Model
 from ._settings import Settings
-from ._trajectory import Trajectory, for_derivatives, integrate
+from ._trajectory import Trajectory, integrate
 
 _MOST_FORWARD_INPUTS = 48
 
@@ -84,7 +84,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Trajectory, Trajectory]:
         model, x0, ts, settings = eqx.combine(
             unravel(point), jax.tree.unflatten(structure, context), static
         )
-        result = integrate(model, x0, ts, for_derivatives(settings, reverse))
+        result = integrate(model, x0, ts, settings.for_derivatives(reverse))
         return ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0], result
 
     def forward(tangent: Array, point: Array, *context: Any) -> Array:

@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._model import Model
+from .._model import CALLS, Model
 from ._expression import OPERATIONS, Builder, Graph, Node, TooLarge
 
 _MOST_NODES = 900
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 # Primitives that only move elements, and how many of their first operands they move.
 _MOVES = {
     "dynamic_slice": 1,
@@ -101,8 +100,8 @@ class _Interpreter:
         name, options = equation.primitive.name, equation.params
         if not any(map(_varies, inputs)):
             return _bind(equation, inputs)
-        if name in _CALLS:
-            return self.run(options[_CALLS[name]], inputs)
+        if name in CALLS:
+            return self.run(options[CALLS[name]], inputs)
         if any(out.aval.dtype != self._dtype for out in equation.outvars):
             raise _Unknown
         if name in _MOVES or name == "scatter":

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Every, Model, resolve
+from .._model import Every, Model, value_of
 from ._step import Point
 from ._system import System
 
@@ -21,9 +21,7 @@ class Calendar(NamedTuple):
 
 
 def _value(model: Model, quantity: Any, dtype: Any) -> Array:
-    if isinstance(quantity, str):
-        quantity = resolve(model, quantity, starts=False).get(model)
-    return jnp.asarray(quantity, dtype)
+    return jnp.asarray(value_of(model, quantity), dtype)
 
 
 class _Periodic:

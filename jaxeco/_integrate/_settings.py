@@ -11,8 +11,7 @@ import numpy as np
 
 from .._config import is_traced
 from .._errors import InputError, unknown_name
-from .._model import Model
-from .._model._values import as_count, as_finite
+from .._model import Model, as_count, as_finite
 from ..solvers import Rodas5P, Taylor
 
 DEFAULT_MAX_STEPS = 10**7
@@ -37,6 +36,10 @@ class Settings(eqx.Module):
     def for_stiff(self) -> "Settings":
         """The settings with which a stiff run is repeated."""
         return dataclasses.replace(self, solver=Rodas5P())
+
+    def for_derivatives(self, reverse: bool = False) -> "Settings":
+        """The settings with which a run is differentiated."""
+        return dataclasses.replace(self, differentiating=True, reverse=reverse)
 
     def attributes(self) -> dict[str, Any]:
         """The settings as a result records them."""

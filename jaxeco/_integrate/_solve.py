@@ -1,7 +1,6 @@
 """`solve`: one community at given times."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,13 +11,19 @@ from jax import Array
 
 from .._codes import SolverKind, Status, flag_attributes
 from .._config import double_precision, is_traced
-from .._errors import InputError, JaxecoWarning, unknown_name
-from .._model import Model, as_start, check_model, check_species, provenance
-from .._model._checks import closes_over_tracers, traced_function
-from .._model._values import as_finite
+from .._errors import InputError, unknown_name, warn
+from .._model import (
+    Model,
+    as_finite,
+    as_start,
+    check_model,
+    closes_over_tracers,
+    provenance,
+    traced_function,
+)
 from ._derivatives import differentiable
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
-from ._system import cancels
+from ._system import check_species
 from ._trajectory import integrate
 
 if TYPE_CHECKING:
@@ -147,14 +152,14 @@ def solve(
     settings = checked_settings(model, rtol, solver, extinct_below, max_steps, dtype)
     plain = _with_closure_as_parameters(model) if closes_over_tracers(model) else model
     traced = is_traced((plain, start, times, settings))
-    if not traced and not cancels(model):
+    if not traced:
         check_species(model, start, times[0], times[-1])
     start, times = jnp.asarray(start, dtype), jnp.asarray(times, dtype)
     path = (differentiable if traced else integrate)(plain, start, times, settings)
     if not is_traced(path.status) and (status := Status(int(path.status))) != Status.OK:
         when = "" if is_traced(path.t_end) else f" at t = {float(path.t_end):.6g}"
         message = f"The run stopped{when} with status {status.name}: {status.explanation}."
-        warnings.warn(message, JaxecoWarning, stacklevel=3)
+        warn(message)
     return Solution(
         t=times,
         x=path.x,

@@ -14,7 +14,7 @@ from ._driver import Driver, Run, batched_like, select
 from ._observers import Summaries
 from ._regime import LEGS, Finding, Legs, classify, retuned
 from ._settings import Settings
-from ._trajectory import ending, saved_state, with_stiff_fallback
+from ._trajectory import ending, saved_state
 
 SUMMARIES = ("x_final", "x_mean", "x_max", "log10_min", "growth", "declining", "regime", "period")
 _FROM_REGIME = {"declining", "regime", "period"}
@@ -46,35 +46,16 @@ def summarise(
     transient: Any,
     t1: Any,
     settings: Settings,
-    keep: Collection[str] = SUMMARIES,
-) -> dict[str, Array]:
-    """The variables of a sweep for one community, by the stiff solver if it turns out stiff."""
-    return with_stiff_fallback(
-        lambda chosen, wanted: summarise_once(
-            model, x0, transient, t1, chosen, keep, wanted=wanted
-        ),
-        lambda result: result["status"],
-        settings,
-    )
-
-
-def summarise_once(
-    model: Model,
-    x0: Any,
-    transient: Any,
-    t1: Any,
-    settings: Settings,
     keep: Collection[str],
     *,
     ts: Any = None,
-    wanted: Any = True,
 ) -> dict[str, Array]:
     """Run from 0 to `t1` with one solver, computing only what `keep` needs."""
     x0 = jnp.asarray(x0, dtype=float)
     transient, t1 = jnp.asarray(transient, x0.dtype), jnp.asarray(t1, x0.dtype)
     bare = set(keep) <= {"x_final"}
     driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings, bare=bare)
-    run = driver.start(x0, wanted)
+    run = driver.start(x0)
     if bare:
         run = batched_like(run.h, run)
         if ts is None:

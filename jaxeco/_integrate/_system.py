@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model, depends_on_time, floor_for
-from .._model._checks import by_structure
+from .._model import Model, by_structure, depends_on_time, floor_for, probe_species
 from ._expand import expand
 from ._expression import Graph, in_order
 
@@ -60,6 +59,12 @@ def cancels(model: Model) -> bool:
 
     eqx.filter_eval_shape(trace, model)
     return model.per_capita or proven[0]
+
+
+def check_species(model: Model, x0: Any = None, t0: float = 0.0, t1: float = 1.0) -> None:
+    """Refuse a model in which a species can rise from zero. Most need no compiling for it."""
+    if not cancels(model):
+        probe_species(model, x0, t0, t1)
 
 
 def small_graph(model: Model, dtype: Any, bare: bool = False) -> Graph | None:

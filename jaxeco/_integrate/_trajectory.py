@@ -1,6 +1,5 @@
 """One community at given times, as a pure function."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -74,9 +73,10 @@ def saved_state(driver: Driver, run: Run) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def _by_one_solver(
+def by_one_solver(
     model: Model, x0: Array, ts: Array, settings: Settings, wanted: Any
 ) -> Trajectory:
+    """`integrate`, without its turn to the stiff solver."""
     driver = Driver(model, x0.dtype, ts[0], ts[-1], settings)
     first = driver.start(x0, wanted & (ts[1:] >= ts[:-1]).all() & jnp.isfinite(ts[-1] - ts[0]))
     origin = driver.accrued(first)
@@ -108,14 +108,10 @@ def _timed(driver: Driver, run: Run, end: Array) -> Run:
 def integrate(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
     """`trajectory`, without its rule for derivatives."""
     return with_stiff_fallback(
-        lambda chosen, wanted: _by_one_solver(model, x0, ts, chosen, wanted),
+        lambda chosen, wanted: by_one_solver(model, x0, ts, chosen, wanted),
         lambda result: result.status,
         settings,
     )
-
-
-def for_derivatives(settings: Settings, reverse: bool = False) -> Settings:
-    return dataclasses.replace(settings, differentiating=True, reverse=reverse)
 
 
 _differentiable = eqx.filter_custom_jvp(integrate)
@@ -124,7 +120,7 @@ _differentiable = eqx.filter_custom_jvp(integrate)
 @_differentiable.def_jvp
 def _jvp(primals: Any, tangents: Any) -> Any:
     def run(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
-        return integrate(model, x0, ts, for_derivatives(settings))
+        return integrate(model, x0, ts, settings.for_derivatives())
 
     return eqx.filter_jvp(run, primals, tangents)
 

@@ -4,14 +4,13 @@ import csv
 import os
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
-from .._errors import InputError, JaxecoWarning
+from .._errors import InputError, warn
 from ._text import LARGEST_FILE, decode, numbered_lines, read_bytes
 from ._workbook import sheet_rows
 from ._writing import as_text_cell
@@ -70,7 +69,7 @@ class Table:
     def report(self) -> None:
         """Give all notes in one warning."""
         if self.notes:
-            warnings.warn(f"{self.name}: {' '.join(self.notes)}", JaxecoWarning, stacklevel=3)
+            warn(f"{self.name}: {' '.join(self.notes)}")
 
 
 def key(name: object) -> str:

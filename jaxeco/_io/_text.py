@@ -6,11 +6,10 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 import zlib
 from pathlib import Path
 
-from .._errors import InputError, JaxecoWarning, readable_bytes
+from .._errors import InputError, readable_bytes, warn
 
 LARGEST_FILE = 50_000_000
 """In bytes, after decompression."""
@@ -126,11 +125,9 @@ def _from_code_page(data: bytes, name: str) -> str:
     for found in re.finditer(r"[^\x00-\x7f]", text):
         if found[0] not in _ALIKE_IN_CODE_PAGES:
             near = " ".join(text[max(0, found.start() - 10) : found.end() + 10].split())
-            warnings.warn(
+            warn(
                 f"{name} is not Unicode, and was read as {encoding}, which gives {near!r}. "
-                "If that is wrong, name the code page, as in encoding='cp1250'.",
-                JaxecoWarning,
-                stacklevel=5,
+                "If that is wrong, name the code page, as in encoding='cp1250'."
             )
             break
     return text

@@ -1,12 +1,11 @@
 """Weighing rival webs against observations."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, JaxecoWarning
+from .._errors import InputError, warn
 from ._draws import Sampler
 from ._presses import Observed, as_evidence, count
 from ._sampling import standard_error
@@ -51,11 +50,9 @@ def compare(
         errors = standard_error(p, sampler.draws), standard_error(likelihood, max(stable, 1))
         rows.append((p, errors[0], likelihood, errors[1]))
         if observed and stable < MIN_ACCEPTED:
-            warnings.warn(
+            warn(
                 f"Only {stable} of {sampler.draws:,} draws of web {name!r} were stable, too few "
-                "for its likelihood to be trusted. Raise draws.",
-                JaxecoWarning,
-                stacklevel=2,
+                "for its likelihood to be trusted. Raise draws."
             )
     columns = ["stable", "stable_stderr", "likelihood", "likelihood_stderr"]
     table = pd.DataFrame(rows, pd.Index(list(webs), name="web"), columns)
@@ -63,5 +60,5 @@ def compare(
         return table[columns[:2]]
     if not table["likelihood"].sum():
         message = "No draw of any web matched the observations. Raise draws, or add other webs."
-        warnings.warn(message, JaxecoWarning, stacklevel=2)
+        warn(message)
     return table.assign(posterior=table["likelihood"].fillna(0) / table["likelihood"].sum())

@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 from .._errors import InputError
-from .._model._values import as_finite
+from .._model import as_finite
 from ._counting import MOST_NODES_COUNTED, polynomial_and_adjoint
 from ._links import Digraph
 from ._routes import graph_of

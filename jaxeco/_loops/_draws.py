@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._ensemble import Chunk, Ensemble, Member, stream
+from .._ensemble import Chunk, Ensemble, Member, stacked, stream
 from .._errors import InputError
-from .._model._values import as_count
-from .._stability._hurwitz import coefficients, is_hurwitz
+from .._hurwitz import coefficients, is_hurwitz
+from .._model import as_count, as_seed
 from ._criteria import second_criterion
 from ._links import Digraph
 from ._strengths import SHAPES, Strengths, by_link
@@ -147,13 +147,11 @@ class Sampler:
                 f"Monte Carlo is limited to {MOST_NODES_DRAWN} nodes, but this web has "
                 f"{len(digraph)}. Merge nodes into functional groups."
             )
-        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-            raise InputError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
         low, high, shapes = by_link(digraph, strengths)
         uncertain = (digraph.present != digraph.certain).any()
         paired = digraph.matrix([link.paired for link in digraph.links], bool)
         plan = Plan(
-            np.asarray(seed, np.int64),
+            np.asarray(as_seed(seed), np.int64),
             digraph.signs.astype(float),
             low,
             high,
@@ -217,4 +215,4 @@ class Sampler:
                 stable &= first
             drawn = Draws(wanted, stable, first, second, found.get("matrix", np.empty(0)))
             parts.append(tally(self, drawn))
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return stacked(parts)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model import Model, as_start, check_model, depends_on_time
+from .._model import Model, as_start, check_model, is_forced
 
 _ROUNDING = 1e-10
 """A link this much weaker than the strongest into its node is what rounding left of a zero."""
@@ -26,7 +26,7 @@ def jacobian_signs(model: Model, at: Any) -> tuple[np.ndarray, list[str]]:
     """The signs among the variables that are present, and their names."""
     check_model(model)
     x = np.array(as_start(model, _interior(model) if at is None else getattr(at, "x", at)), float)
-    if model.pulses or depends_on_time(model):
+    if is_forced(model):
         raise InputError(
             f"Model {model.name!r} has pulses or depends on time, so it has no equilibrium to "
             "take signs at. Use a version with constant conditions."

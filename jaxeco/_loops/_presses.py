@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._model._values import as_count
+from .._model import as_count
 from ._draws import Draws, Sampler
 from ._links import Digraph
 from ._sampling import standard_error

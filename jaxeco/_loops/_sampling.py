@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, readable_bytes
-from .._model._values import as_densities
+from .._model import as_densities
 from ._draws import Draws, Sampler
 
 _LARGEST_SAMPLE = 1 << 30

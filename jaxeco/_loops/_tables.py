@@ -1,13 +1,12 @@
 """The exact tables of a web: feedback, adjoint and predictions."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import JaxecoWarning
+from .._errors import warn
 from ._counting import (
     MOST_NODES_COUNTED,
     MOST_NODES_SUMMED,
@@ -79,10 +78,8 @@ def predictions(digraph: Digraph) -> np.ndarray:
     agreed = (np.abs(net) == total) & (absolute_feedback(digraph.certain) > 0)
     top = top_feedback(digraph.signs, digraph.present)
     if not top["negative"] and not top["unknown"]:
-        warnings.warn(
+        warn(
             "This web is never stable, since its feedback through all nodes has no negative "
-            "term. Predictions assume a stable equilibrium, so these describe nothing.",
-            JaxecoWarning,
-            stacklevel=3,
+            "term. Predictions assume a stable equilibrium, so these describe nothing."
         )
     return np.select([total == 0, agreed & (net > 0), agreed], ["0", "+", "-"], "?")

@@ -11,8 +11,7 @@ import pandas as pd
 from .. import models
 from .._config import double_precision
 from .._errors import InputError, unknown_name
-from .._model import Design, Model, members
-from .._model._values import as_count
+from .._model import Design, Model, as_count, members
 from . import _presses, _routes, _sampling, _tables
 from ._criteria import SignStability, sign_stability
 from ._draws import Sampler

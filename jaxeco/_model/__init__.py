@@ -1,30 +1,67 @@
 """The model contract: a community, its pulses, and designs over its parameters and starts."""
 
-from ._checks import as_start, check_model, check_species, depends_on_time
+from ._checks import (
+    as_start,
+    by_structure,
+    check_model,
+    closes_over_tracers,
+    depends_on_time,
+    leaks,
+    probe_species,
+    refuse_leaks,
+    traced_function,
+)
+from ._clock import from_time, in_phase, is_forced
+from ._computation import CALLS, Computation, array_digest, computation_of, digest_of
 from ._design import Axis, Design, as_design, members, sobol
 from ._forcing import interpolate
-from ._keys import Target, resolve
-from ._model import Model, floor_for, model
+from ._keys import Target, named_leaves, numeric_leaves, resolve, value_of
+from ._model import Model, floor_for, model, schedules_of
 from ._provenance import provenance
 from ._pulse import Every, Pulse
+from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as_parameter, as_seed
 
 __all__ = [
+    "CALLS",
     "Axis",
+    "Computation",
     "Design",
     "Every",
     "Model",
     "Pulse",
     "Target",
+    "array_digest",
+    "as_bounds",
+    "as_count",
+    "as_densities",
     "as_design",
+    "as_finite",
+    "as_floats",
+    "as_parameter",
+    "as_seed",
     "as_start",
+    "by_structure",
     "check_model",
-    "check_species",
+    "closes_over_tracers",
+    "computation_of",
     "depends_on_time",
+    "digest_of",
     "floor_for",
+    "from_time",
+    "in_phase",
     "interpolate",
+    "is_forced",
+    "leaks",
     "members",
     "model",
+    "named_leaves",
+    "numeric_leaves",
+    "probe_species",
     "provenance",
+    "refuse_leaks",
     "resolve",
+    "schedules_of",
     "sobol",
+    "traced_function",
+    "value_of",
 ]

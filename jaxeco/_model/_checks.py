@@ -157,7 +157,7 @@ def refuse_leaks(model: Model, leaking: Any, where: str = "") -> None:
         )
 
 
-def check_species(model: Model, x0: Any = None, t0: float = 0.0, t1: float = 1.0) -> None:
+def probe_species(model: Model, x0: Any, t0: float, t1: float) -> None:
     """Refuse a model in which a species can rise from zero, probing around `x0` from t0 to t1."""
     if x0 is None:
         x0 = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)

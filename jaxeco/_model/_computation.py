@@ -13,7 +13,8 @@ from jax.extend import core
 
 from ._model import Model
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+"""The primitives that only call another jaxpr, and the parameter that holds it."""
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,8 @@ class _Reader:
 
         for equation in jaxpr.eqns:
             name, operands = equation.primitive.name, list(map(read, equation.invars))
-            if name in _CALLS:
-                results = self._outputs(equation.params[_CALLS[name]], operands)
+            if name in CALLS:
+                results = self._outputs(equation.params[CALLS[name]], operands)
             else:
                 step = digest_of(name, operands, self._options(equation.params))
                 results = [digest_of(step, i, *_type_of(v)) for i, v in enumerate(equation.outvars)]

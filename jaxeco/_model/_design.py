@@ -15,6 +15,7 @@ Rows = dict[str, np.ndarray]
 """Values by key, with one leading entry for each member."""
 
 _SOBOL_BITS = 32
+_LARGEST_SORTED_ROW = 1024
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Axis:
     """The values at some positions along the axis. It depends on nothing else, and pickles."""
     recorded: bool = True
     """Whether results hold the values as coordinates."""
+
+    def first_row(self) -> Rows:
+        """The values of the first position, which show the keys and shapes of all."""
+        return self.rows(np.zeros(1, dtype=np.int64))
 
 
 @dataclass(frozen=True)
@@ -56,10 +61,18 @@ class Design:
         parts = [axis.rows(at) for axis, at in zip(self.axes, positions, strict=True)]
         return {key: values for part in parts for key, values in part.items()}
 
+    def first_row(self) -> Rows:
+        """The values of the first member, which show the keys and shapes of all."""
+        return self.rows(np.zeros(1, dtype=np.int64))
+
+    def row_bytes(self) -> int:
+        """The size of one member's values."""
+        return sum(values.nbytes for values in self.first_row().values())
+
     def neighbourly_order(self, index: np.ndarray) -> np.ndarray:
         """An order of these members in which those with like values, and so like costs, adjoin."""
         sampled = any(axis.name == "member" for axis in self.axes)
-        rows = self.rows(index) if sampled else {}
+        rows = self.rows(index) if sampled and self.row_bytes() <= _LARGEST_SORTED_ROW else {}
         columns = [values for values in rows.values() if values.ndim == 1]
         if not 0 < len(columns) <= 6:
             return np.arange(len(index))
@@ -73,7 +86,7 @@ class Design:
     def __mul__(self, other: "Design | Mapping[str, Any]") -> "Design":
         product = Design(self.axes + as_design(other).axes)
         names = [axis.name for axis in product.axes]
-        keys = [key for axis in product.axes for key in axis.rows(np.zeros(1, dtype=np.int64))]
+        keys = [key for axis in product.axes for key in axis.first_row()]
         for name in names + keys:
             if names.count(name) > 1 or keys.count(name) > 1:
                 raise InputError(f"Both designs have {name!r}, so they cannot be crossed.")
@@ -84,7 +97,7 @@ class Design:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{axis.name}: {axis.size}" for axis in self.axes)
-        return f"Design({sizes}) over {', '.join(self.rows(np.zeros(1, dtype=np.int64)))}"
+        return f"Design({sizes}) over {', '.join(self.first_row())}"
 
 
 def _take(table: Rows, positions: np.ndarray) -> Rows:

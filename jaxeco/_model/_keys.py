@@ -25,6 +25,11 @@ def named_leaves(params: Mapping[str, Any]) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
+def numeric_leaves(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `named_leaves` that are numbers or arrays."""
+    return {name: leaf for name, leaf in named_leaves(params).items() if eqx.is_array(leaf)}
+
+
 @dataclass(frozen=True)
 class Target:
     """The part of a model's parameters, or of a start, that a key addresses."""
@@ -93,10 +98,16 @@ def resolve(model: "Model", key: str, where: str = "over", *, starts: bool = Tru
     elif starts and name in model.variables:
         raise InputError(f"{where}: {name!r} is a variable. For its start, write 'x0.{name}'.")
     else:
-        numeric = [name for name, value in leaves.items() if eqx.is_array(value)]
-        raise unknown_name("parameter", name, numeric, where)
+        raise unknown_name("parameter", name, numeric_leaves(model.params), where)
     position = _position(index, shape, model.variables, f"{where}: {key!r}")
     return Target(key, leaf, position, shape[len(position) :])
+
+
+def value_of(model: "Model", quantity: Any) -> Any:
+    """The value of a pulse's time or amount, which may name a parameter."""
+    if isinstance(quantity, str):
+        return resolve(model, quantity, starts=False).get(model)
+    return quantity
 
 
 def _position(

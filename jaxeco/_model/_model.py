@@ -14,7 +14,7 @@ from jax import Array
 from .._config import is_traced
 from .._errors import InputError, unknown_name
 from ._keys import named_leaves, resolve
-from ._pulse import Every, Pulse, Times, as_schedules, quantities
+from ._pulse import Every, Pulse, Times, as_schedules, quantities, rewritten
 from ._values import as_densities, as_floats, as_parameter
 
 
@@ -165,18 +165,25 @@ def _with_traced_amounts_named(pulse: Pulse, prefix: str, params: dict[str, Any]
         params[name := f"{prefix}_{len(params)}"] = amount
         return name
 
-    return Pulse(
-        at=[Every(named(times.period), named(times.first)) for times in pulse.times]  # type: ignore[union-attr]
-        if is_traced(quantities(pulse.times))
-        else [t for times in pulse.times for t in (times if isinstance(times, tuple) else [times])],
-        add={variable: named(amount) for variable, amount in pulse.add},  # type: ignore[misc]
-        multiply={variable: named(amount) for variable, amount in pulse.multiply},  # type: ignore[misc]
+    return rewritten(
+        pulse,
+        times=tuple(
+            Every(named(times.period), named(times.first)) if isinstance(times, Every) else times
+            for times in pulse.times
+        ),
+        add=tuple((variable, named(amount)) for variable, amount in pulse.add),
+        multiply=tuple((variable, named(amount)) for variable, amount in pulse.multiply),
     )
+
+
+def schedules_of(model: Model) -> list[Times]:
+    """The times of all breaks and pulses."""
+    return [*model.breaks, *(times for pulse in model.pulses for times in pulse.times)]
 
 
 def _check_named_quantities(model: Model) -> list[str]:
     """Check that pulses and breaks name parameters of the right shape, and return the names."""
-    schedules = [*model.breaks, *(times for pulse in model.pulses for times in pulse.times)]
+    schedules = schedules_of(model)
     amounts = [amount for pulse in model.pulses for amount in pulse.amounts()]
     names = [name for name in quantities(schedules) + amounts if isinstance(name, str)]
     for name in names:

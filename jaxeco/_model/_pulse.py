@@ -1,5 +1,6 @@
 """Pulses and breaks: the times at which a state or its field jumps."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -124,6 +125,13 @@ class Pulse:
     def amounts(self) -> list[Any]:
         """All of its amounts and factors."""
         return [amount for _, amount in self.add + self.multiply]
+
+
+def rewritten(pulse: Pulse, **fields: Any) -> Pulse:
+    """A copy with other values of these fields, which are not checked again."""
+    new = copy.copy(pulse)
+    vars(new).update(fields)
+    return new
 
 
 def quantities(schedules: Iterable[Times]) -> list[Any]:

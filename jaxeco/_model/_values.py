@@ -42,6 +42,21 @@ def as_count(value: Any, what: str) -> int:
     return int(value)
 
 
+def as_seed(seed: Any) -> int:
+    """A seed that NumPy and JAX both take."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
+    return int(seed)
+
+
+def as_bounds(bounds: Any) -> np.ndarray:
+    """The two ends of a parameter's range."""
+    ends: np.ndarray = as_finite(bounds, "bounds")
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise InputError(f"bounds must be (low, high) with low < high, not {bounds!r:.80}.")
+    return ends
+
+
 def as_parameter(value: Any, name: str) -> Any:
     """A parameter with its numbers as floats. Text, flags and functions pass unchanged."""
     what = f"parameter {name!r}"

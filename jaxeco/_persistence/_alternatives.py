@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._ensemble import Chunk
-from .._stability._search import Table, stacked, take
+from .._ensemble import Chunk, Table, stacked, take
 from ._roots import periodic_states
 from ._states import Kind, community_key, first_copies, logarithms, pairs
 

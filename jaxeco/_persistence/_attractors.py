@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._codes import Regime, Status
-from .._ensemble import Chunk
-from .._stability._search import Table, stacked, take
+from .._ensemble import Chunk, Table, stacked, take
 from ._roots import with_roots_near
 from ._runs import SMALLEST, by_batch_means, over_a_period, run
 from ._states import Kind, community_key, first_copies, logarithms, new_states, pairs
@@ -72,8 +71,7 @@ class Follower:
     def __init__(
         self, chunk: Chunk, roots: Table, periods: np.ndarray | None, effort: Effort
     ) -> None:
-        model: Any = chunk.ensemble.model
-        self.roots, self._species = roots, model.is_species
+        self.roots, self._species = roots, chunk.model.is_species
         self._chunk, self._periods, self._effort = chunk, periods, effort
         self._ends: list[Table] = []
 

@@ -1,6 +1,5 @@
 """`persistence_floor`: how rare each species becomes in the long run."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +7,15 @@ import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
-from .._errors import JaxecoWarning
-from .._model import Model
-from .._model._values import as_count
-from .._stability._search import take
+from .._ensemble import take
+from .._errors import warn
+from .._model import Model, as_count
 from ._attractors import wanders
 from ._lotka_volterra import survey_exactly
 from ._permanence import Permanence, conclude
 from ._removals import positive_start
 from ._runs import run
-from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
+from ._scope import checked_for_verdict, chunk_of, ensemble_of
 from ._states import Kind
 from ._survey import DEFAULT_STARTS, Explorer, all_faces, summarised, thorough
 
@@ -68,9 +66,7 @@ def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STA
     """
     effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
     x, species = positive_start(model, x0), model.is_species
-    exact, chunk = is_exact(ensemble), chunk_of(ensemble)
-    check_size(model, exact)
-    check_scope(ensemble)
+    exact, chunk = checked_for_verdict(ensemble), chunk_of(ensemble)
     faces = all_faces(chunk)
     explorer = Explorer(chunk, all_faces(chunk, [model.species]) if exact else faces, effort)
     ends = explorer.explore(x)
@@ -90,11 +86,9 @@ def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STA
             [name not in frozenset.intersection(*result.cycle) for name in model.variables]
         ] = -np.inf
     elif unsure.any():
-        warnings.warn(
+        warn(
             "Some runs did not settle, or went too low to be followed, so the floor is not known "
-            "to be at these depths. jaxeco.solve can follow one for longer.",
-            JaxecoWarning,
-            stacklevel=3,
+            "to be at these depths. jaxeco.solve can follow one for longer."
         )
     shown = {"uniform": result.uniform, "strong": result.strong, "weak": result.weak}
     otherwise = "undecided" if result.weak is None else "none"

@@ -1,7 +1,5 @@
 """The period of a model's forcing and pulses, found without being told."""
 
-import copy
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._ensemble import Chunk, Member
-from .._model import Every, Model, depends_on_time
-from .._stability._shooting import quantity
+from .._model import Every, Model, depends_on_time, schedules_of, value_of
 
 _TIMES_A_LANE = 64
 _HORIZONS = 2.0 ** np.arange(-24, 41)
@@ -25,40 +22,6 @@ class Rhythm(NamedTuple):
     """That of all forcing and pulses together, or NaN if they have none."""
     horizon: np.ndarray
     """A time over which they show their range, or NaN if they do not recur."""
-
-
-@dataclasses.dataclass(frozen=True)
-class _Later:
-    function: Callable[..., Any]
-
-    def __call__(self, t: Any, x: Any, *, _since: Any, **params: Any) -> Any:
-        return self.function(t + _since, x, **params)
-
-
-def from_time(model: Model, since: Any) -> Model:
-    """`model` with its clock set so that time 0 is `since`, just after any pulse that is due."""
-    params = model.params | {"_since": since}
-
-    def moved(times: Any) -> Any:
-        if not isinstance(times, Every):
-            return times
-        first, period = quantity(model, times.first) - since, quantity(model, times.period)
-        params[name := f"_first{len(params)}"] = first - period * (
-            jnp.ceil(first / period - 1e-9) - 1
-        )
-        return Every(times.period, name)
-
-    pulses = tuple(map(copy.copy, model.pulses))
-    for pulse in pulses:
-        object.__setattr__(pulse, "times", tuple(map(moved, pulse.times)))
-    return dataclasses.replace(
-        model,
-        breaks=tuple(map(moved, model.breaks)),
-        pulses=pulses,
-        params=params,
-        function=_Later(model.function),
-        arguments=(*model.arguments, "_since"),
-    )
 
 
 def _rates(member: Member) -> dict[str, Any]:
@@ -83,14 +46,14 @@ def usual_start(model: Model) -> np.ndarray:
 
 def _intervals(member: Member) -> dict[str, Any]:
     model = member.model
-    schedules = [*model.breaks, *(times for pulse in model.pulses for times in pulse.times)]
-    periods = [quantity(model, times.period) for times in schedules if isinstance(times, Every)]
+    schedules = schedules_of(model)
+    periods = [value_of(model, times.period) for times in schedules if isinstance(times, Every)]
     return {"periods": jnp.array([*periods, jnp.inf])}
 
 
 def rhythm(chunk: Chunk) -> Rhythm:
     """The rhythm of each member of a forced or pulsed model."""
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     period, horizon = np.full(len(chunk), np.inf), np.zeros(len(chunk))
     for interval in chunk.map(_intervals)["periods"].T[:-1]:
         interval = np.where(interval > 0, interval, np.nan)

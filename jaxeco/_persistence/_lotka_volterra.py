@@ -5,34 +5,22 @@ all invasion rates. The theorems are in chapters 13 and 15 of Hofbauer and Sigmu
 """
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from .._ensemble import Chunk, Member
-from .._stability import lotka_volterra_coefficients
-from .._stability._search import solve_exactly
+from .._ensemble import Chunk
+from .._stability import coefficients_of, solve_exactly
 from ._roots import equilibrium_states
 from ._states import Reason, Survey, ordered
 
 _SURE = 1e-7  # a fraction of its terms that rounding cannot have given a quantity
 
 
-def _coefficients(member: Member) -> dict[str, Any]:
-    return dict(zip("rA", lotka_volterra_coefficients(member.model), strict=True))
-
-
-def coefficients(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    """r and A of each member."""
-    system = chunk.map(_coefficients)
-    return system["r"], system["A"]
-
-
 def survey_exactly(chunk: Chunk, faces: np.ndarray) -> Survey:
     """Every equilibrium of each member, and what its coefficients prove."""
     species = np.ones(faces.shape[1], bool)
     states = equilibrium_states(solve_exactly(chunk, faces), faces, species)
-    r, A = coefficients(chunk)
+    r, A = coefficients_of(chunk)
     finite = np.isfinite(r).all(axis=1) & np.isfinite(A).all(axis=(1, 2))
     r, A = np.where(finite[:, None], r, 0), np.where(finite[:, None, None], A, 0)
     doubt = np.select([~finite, ~are_bounded(r, A)], [Reason.FAILED, Reason.MAY_BE_UNBOUNDED], 0)

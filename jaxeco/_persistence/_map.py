@@ -1,23 +1,21 @@
 """Permanence over a design, and the parameter value at which it is lost."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._codes import Verdict
+from .._codes import Verdict, count_codes
 from .._config import double_precision
-from .._ensemble import Chunk, Ensemble, Field, Layout, provenance, run
-from .._errors import InputError, JaxecoWarning
-from .._model import Model
-from .._model._values import as_count, as_finite
+from .._ensemble import Chunk, Ensemble, Field, Layout, overwrite, run
+from .._errors import InputError, warn
+from .._model import Model, as_bounds, as_count, provenance
 from .._stability import community_label
 from ._attractors import Effort
 from ._evidence import names_of
 from ._judge import judge
-from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact, with_own_parameters
+from ._scope import checked_for_verdict, chunk_of, ensemble_of, with_own_parameters
 from ._states import Reason
 from ._survey import DEFAULT_STARTS, all_faces, quick, survey, thorough
 
@@ -55,12 +53,11 @@ class _Plan:
         for interior, again in open_.items():
             if again.any():
                 closer = self._judged(chunk[again], replace(self.second, interior=interior))
-                for name, values in closer.items():
-                    results[name][again] = values
+                overwrite(results, again, closer)
         return results
 
     def _judged(self, chunk: Chunk, effort: Effort) -> dict[str, np.ndarray]:
-        model: Any = chunk.ensemble.model
+        model = chunk.model
         faces = all_faces(chunk)
         # Each run is compared with each root of its member.
         step = max(1, _FACES_AT_ONCE // (len(faces) if self.exact else len(faces) ** 2 // 8 + 1))
@@ -92,10 +89,7 @@ def _end_label(ends: tuple[int, ...], species: tuple[str, ...]) -> str:
 
 def _checked(model: Model, over: Any) -> tuple[Ensemble, bool]:
     ensemble = ensemble_of(model, {} if over is None else over)
-    exact = is_exact(ensemble)
-    check_size(model, exact)
-    check_scope(ensemble)
-    return ensemble, exact
+    return ensemble, checked_for_verdict(ensemble)
 
 
 @double_precision
@@ -148,12 +142,10 @@ def persistence_map(
     attrs = provenance("persistence_map", model, starts=starts, evidence=evidence)
     layout = Layout(fields, attrs=attrs)
     result = run(plan, ensemble, layout, block=256, store=store, client=client, progress=progress)
-    if failed := int((result["reason"] == Reason.FAILED).sum()):
-        warnings.warn(
+    if failed := count_codes(result["reason"], len(Reason))[Reason.FAILED]:
+        warn(
             f"{failed:,} of {result['reason'].size:,} members are undecided because a run failed "
-            "or the model gave NaN. See the result's reason.",
-            JaxecoWarning,
-            stacklevel=3,
+            "or the model gave NaN. See the result's reason."
         )
     return result
 
@@ -178,16 +170,14 @@ def persistence_threshold(
         >>> round(persistence_threshold(jaxeco.models.chemostat_web(), "delta", (0.05, 0.2)), 5)
         0.11289
     """
-    ends = as_finite(bounds, "bounds")
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise InputError(f"bounds must be (low, high) with low < high, not {bounds!r:.80}.")
+    ends = as_bounds(bounds)
     if not isinstance(name, str):
         raise InputError(f"name must be one parameter, such as 'delta', not {name!r:.80}.")
     plan = _Plan.of(_checked(model, {name: ends})[1], as_count(starts, "starts"))
     seen: dict[float, Verdict] = {}
 
     def probe(values: np.ndarray) -> None:
-        chunk = chunk_of(ensemble_of(model, {name: values}), range(len(values)))
+        chunk = chunk_of(ensemble_of(model, {name: values}))
         seen.update(zip(values.tolist(), map(Verdict, plan(chunk)["verdict"]), strict=True))
 
     probe(ends)
@@ -219,11 +209,9 @@ def _check_band(name: str, low: float, high: float, whole: float, changes: int) 
     if high - low > _BLURRED * whole and high - low > _SHARP * abs(low):
         raise InputError(f"{band} No one value can be given; jaxeco.permanence says why.")
     if high - low > _SHARP * whole:
-        warnings.warn(f"{band} The middle is returned.", JaxecoWarning, stacklevel=4)
+        warn(f"{band} The middle is returned.")
     if changes > 1:
-        warnings.warn(
+        warn(
             f"The verdict changes at least {changes} times within the bounds, and the first "
-            "change is returned. jaxeco.persistence_map shows them all.",
-            JaxecoWarning,
-            stacklevel=4,
+            "change is returned. jaxeco.persistence_map shows them all."
         )

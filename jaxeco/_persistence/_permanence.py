@@ -10,15 +10,14 @@ import numpy as np
 from .._codes import Verdict
 from .._config import double_precision
 from .._ensemble import Chunk
-from .._model import Model
-from .._model._values import as_count
-from .._stability import community_label
+from .._model import Model, as_count
+from .._stability import coefficients_of, community_label
 from ._evidence import Evidence, names_of
 from ._judge import Alike, by_scheme, judge, repulsion
-from ._lotka_volterra import coefficients, is_conservative
+from ._lotka_volterra import is_conservative
 from ._rates import as_frame
 from ._scheme import components, invasion_edges
-from ._scope import check_scope, check_size, chunk_of, ensemble_of, is_exact
+from ._scope import checked_for_verdict, chunk_of, ensemble_of
 from ._states import Reason, Survey, bits
 from ._survey import DEFAULT_STARTS, all_faces, survey, thorough
 from ._weights import best_weights, least_growth
@@ -123,16 +122,13 @@ def permanence(model: Model, *, starts: int = DEFAULT_STARTS) -> Permanence:
         (frozenset({'x1', 'y'}),)
     """
     effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
-    exact, chunk = is_exact(ensemble), chunk_of(ensemble)
-    check_size(model, exact)
-    check_scope(ensemble)
+    exact, chunk = checked_for_verdict(ensemble), chunk_of(ensemble)
     return conclude(chunk, survey(chunk, all_faces(chunk), exact, effort))
 
 
 def conclude(chunk: Chunk, found: Survey) -> Permanence:
     """All that follows from the survey of one member."""
-    model = chunk.ensemble.model
-    assert model is not None
+    model = chunk.model
     judgement, alike = judge(found), next(by_scheme(found))
     verdict, reason, lap = Verdict(judgement.verdict[0]), judgement.reason[0], judgement.laps[0]
 
@@ -144,7 +140,7 @@ def conclude(chunk: Chunk, found: Survey) -> Permanence:
     unbounded = found.obstacle[0] == Reason.UNBOUNDED
     weak, strong = _lesser_kinds(found, alike, Reason(reason), len(frozenset().union(*cycle)))
     if found.exact and reason == Reason.NO_ATTRACTOR:
-        r, A = (values[0] for values in coefficients(chunk))
+        r, A = (values[0] for values in coefficients_of(chunk))
         weak, strong = (True, True) if is_conservative(r, A) else (weak, strong)
     weights = _weights(alike) if verdict == Verdict.PERMANENT else None
     return Permanence(

@@ -1,6 +1,5 @@
 """`invasion_rates`: how fast each absent species would grow among some residents."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -9,11 +8,10 @@ import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
-from .._errors import InputError, JaxecoWarning
-from .._model import Model
-from .._model._values import as_count
-from .._stability import community_label
-from .._stability._search import Table, as_communities, take
+from .._ensemble import Table, take
+from .._errors import InputError, warn
+from .._model import Model, as_count
+from .._stability import as_communities, community_label
 from ._scope import check_scope, chunk_of, ensemble_of
 from ._states import Kind
 from ._survey import DEFAULT_STARTS, Explorer, all_faces, thorough
@@ -89,7 +87,7 @@ def _warn_of_gaps(model: Model, mask: np.ndarray, found: bool, runs: Table) -> N
         )
     else:
         return
-    warnings.warn(problem, JaxecoWarning, stacklevel=4)
+    warn(problem)
 
 
 def as_frame(states: Table, variables: Sequence[str], species: np.ndarray) -> "pd.DataFrame":

@@ -1,6 +1,5 @@
 """`removals`: the community that remains when each species in turn is taken out."""
 
-import warnings
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +7,9 @@ import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
-from .._errors import InputError, JaxecoWarning
+from .._ensemble import Table, take
+from .._errors import InputError, warn
 from .._model import Model, as_start
-from .._stability._search import Table, take
 from ._attractors import wanders
 from ._forcing import usual_start
 from ._scope import check_scope, chunk_of, ensemble_of
@@ -69,11 +68,9 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
     if intact["status"][0] == Status.OK and (intact["residents"][0] == species).all():
         x = intact["x"][0]
     else:
-        warnings.warn(
+        warn(
             f"From x0, model {model.name!r} does not keep all its species even if none is removed. "
-            "Each is removed at x0 itself, and a loss need not be due to the removal.",
-            JaxecoWarning,
-            stacklevel=3,
+            "Each is removed at x0 itself, and a loss need not be due to the removal."
         )
     removed = np.flatnonzero(species)
     ends = follow(x * ~np.eye(len(x), dtype=bool)[removed])

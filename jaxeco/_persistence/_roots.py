@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._codes import Status
-from .._ensemble import Chunk, Member
+from .._ensemble import Chunk, Member, Table, overwrite, stacked, take
 from .._integrate import Settings
-from .._stability._search import Table, assessed, roots_from, stacked, take
-from .._stability._shooting import shoot
-from .._stability._spectrum import eigenvalues_of
+from .._stability import assessed, eigenvalues_of, roots_from, shoot
 from ..solvers import Tsit5
 from ._runs import SETTINGS
 from ._states import Kind, community_key, first_copies, logarithms, new_states
@@ -56,15 +54,14 @@ def _shoot(member: Member, settings: Settings) -> dict[str, Any]:
 
 def periodic_states(chunk: Chunk, member: np.ndarray, x: np.ndarray, period: np.ndarray) -> Table:
     """The periodic orbits that shooting finds from the rows of `x`, each on its own face."""
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     extra = {"x": x, "period": period}
     orbits = chunk[member].map(_shoot, _SHOOTING, per_member=extra, block=8)
     if (stiff := orbits["status"] == Status.MAX_STEPS).any():
         again = chunk[member[stiff]].map(
             _shoot, _SHOOTING.for_stiff(), per_member=take(extra, stiff), block=8
         )
-        for name, values in orbits.items():
-            values[stiff] = again[name]
+        overwrite(orbits, stiff, again)
     found = orbits["found"] & np.isfinite(orbits["monodromy"]).all(axis=(1, 2))
     found &= ((orbits["x"] > 0) == (x > 0)).all(axis=1)
     orbits = take(orbits, found)
@@ -92,7 +89,7 @@ def with_roots_near(
 
     `period` is that of each member's forcing, if the model is forced.
     """
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     usable = np.isfinite(x).all(axis=1) & (True if period is None else period[member] > 0)
     member, x = member[usable], x[usable]
     if not member.size:

@@ -9,12 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._batches import map_runs
 from .._codes import Status
-from .._ensemble import Chunk, Member
-from .._integrate import SUMMARIES, Settings, needs_stiff_solver, summarise_once
-from .._stability._search import Table, take
-from .._stability._shooting import is_forced
-from ._forcing import from_time
+from .._ensemble import Chunk, Member, Table
+from .._integrate import SUMMARIES, Settings, summarise
+from .._model import from_time, is_forced
 from ._states import Kind, logarithms, new_states
 
 SETTINGS = Settings(rtol=1e-8, max_steps=400_000)
@@ -30,21 +29,15 @@ def _run(member: Member, settings: Settings) -> dict[str, Any]:
         model = from_time(model, given["t"])
     # A species whose death rate is in proportion to 1/food is gone at once without that food.
     x = jnp.where(model.is_species & (model.rates(0.0, given["x"]) < -1e60), 0, given["x"])
-    out = summarise_once(model, x, given["transient"], given["span"], settings, SUMMARIES)
+    out = summarise(model, x, given["transient"], given["span"], settings, SUMMARIES)
     out["growth"] = jnp.where(model.is_species, out["growth"], 0)
     return out | {"final_rates": model.rates(given["span"], out["x_final"])}
 
 
 def run(chunk: Chunk, runs: Table, span: np.ndarray, transient: float = 0.0) -> Table:
     """A sweep's summaries of the next `span` of each run, after the fraction `transient` of it."""
-    members = chunk[runs["member"]]
     extra = {"x": runs["x"], "t": runs["t"], "span": span, "transient": transient * span}
-    out = members.map(_run, SETTINGS, per_member=extra)
-    if (stiff := needs_stiff_solver(out["status"])).any():
-        again = members[stiff].map(_run, SETTINGS.for_stiff(), per_member=take(extra, stiff))
-        for name, values in out.items():
-            values[stiff] = again[name]
-    return out
+    return map_runs(_run, chunk[runs["member"]], SETTINGS, block=32, **extra)
 
 
 def _noise(out: Table, span: np.ndarray) -> np.ndarray:
@@ -59,7 +52,7 @@ def over_a_period(chunk: Chunk, runs: Table) -> Table:
     and the averages are corrected with it. The column `gap` is by how much it then misses its
     start, as a fraction of its amplitude, and NaN on failure.
     """
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     species, x, period, forced = model.is_species, runs["x"], runs["period"], is_forced(model)
     present = x > 0
     for _ in range(1 if forced else 2):
@@ -95,7 +88,7 @@ def by_batch_means(chunk: Chunk, runs: Table, length: np.ndarray) -> Table:
     within a chaotic attractor, and is twice the furthest that any stretch strays. A run whose
     means drift is UNSETTLED, with bounds that allow for several times as much drift again.
     """
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     present, absent = runs["x"] > 0, model.is_species & ~(runs["x"] > 0)
     rates, means, intact = [], [], np.ones(len(length), bool)
     for _ in range(_BATCHES):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._stability._search import Table
+from .._ensemble import Table
 from ._states import Kind, bits
 
 _PAIRS_AT_ONCE = 1 << 22

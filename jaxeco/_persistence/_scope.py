@@ -5,20 +5,26 @@ from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._config import is_traced
-from .._ensemble import Chunk, Ensemble, Member, spread
+from .._ensemble import Chunk, Ensemble, Member, take
 from .._errors import InputError
 from .._integrate import cancels
-from .._model import Axis, Design, Every, Model, Target, check_model, resolve
-from .._model._checks import leaks, refuse_leaks
-from .._model._keys import named_leaves
+from .._model import (
+    Axis,
+    Design,
+    Every,
+    Target,
+    check_model,
+    is_forced,
+    leaks,
+    named_leaves,
+    refuse_leaks,
+    resolve,
+)
 from .._stability import is_lotka_volterra
-from .._stability._search import take
-from .._stability._shooting import is_forced
 from ._forcing import rates_at, rhythm, usual_start
 
 MOST_SPECIES = 8
@@ -40,12 +46,12 @@ def ensemble_of(model: Any, over: Any = None) -> Ensemble:
             "eigenvalue and no average, which this analysis does not compute; see "
             "jaxeco.equilibria."
         )
-    return Ensemble(Design(()), model) if over is None else Ensemble.of(model, None, over)
+    return Ensemble.alone(model) if over is None else Ensemble.of(model, None, over)
 
 
-def chunk_of(ensemble: Ensemble, index: Any = (0,)) -> Chunk:
-    """Some members, computed on the first device."""
-    return with_own_parameters(Chunk(ensemble, np.asarray(index, np.int64), jax.local_devices()[0]))
+def chunk_of(ensemble: Ensemble) -> Chunk:
+    """All members, computed on the first device."""
+    return with_own_parameters(ensemble.chunk())
 
 
 def with_own_parameters(chunk: Chunk) -> Chunk:
@@ -53,7 +59,7 @@ def with_own_parameters(chunk: Chunk) -> Chunk:
 
     One compilation then serves a verdict, a threshold and maps over any of the parameters.
     """
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     leaves = enumerate(named_leaves(model.params).items())
     numeric = {k: (key, leaf) for k, (key, leaf) in leaves if eqx.is_array(leaf)}
     if sum(leaf.size for _, leaf in numeric.values()) > _MOST_OWN_NUMBERS:
@@ -61,8 +67,10 @@ def with_own_parameters(chunk: Chunk) -> Chunk:
     table = {
         key: np.repeat(np.asarray(leaf)[None], len(chunk), 0) for key, leaf in numeric.values()
     }
-    for target, rows in zip(chunk.ensemble.targets, _swept(chunk), strict=True):
+    swept = chunk.rows()
+    for target in chunk.ensemble.targets:
         assert target.leaf is not None
+        rows = swept[target.key]
         each = rows.reshape(len(chunk), *(rows.shape[1:] or (1,) * len(target.shape)))
         table[numeric[target.leaf][0]][(slice(None), *target.index)] = each  # type: ignore[index]
     targets = tuple(Target(key, k, (), leaf.shape) for k, (key, leaf) in numeric.items())
@@ -72,38 +80,26 @@ def with_own_parameters(chunk: Chunk) -> Chunk:
     )
 
 
-def _swept(chunk: Chunk) -> list[np.ndarray]:
-    rows = chunk.ensemble.design.rows(chunk.index)
-    return [rows[target.key] for target in chunk.ensemble.targets]
-
-
-def is_exact(ensemble: Ensemble) -> bool:
-    """Whether every member is a Lotka-Volterra model."""
-    assert ensemble.model is not None
-    return is_lotka_volterra(ensemble.model, ensemble.targets)
-
-
-def fits(model: Model, exact: bool) -> bool:
-    """Whether all faces of `model` can be examined."""
-    return len(model.species) <= (MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
-
-
-def check_size(model: Model, exact: bool) -> None:
-    """Refuse a model with too many faces."""
-    if not fits(model, exact):
-        count = len(model.species)
+def checked_for_verdict(ensemble: Ensemble) -> bool:
+    """Whether every member is a Lotka-Volterra model. It refuses what can get no verdict."""
+    model = ensemble.model
+    assert model is not None
+    exact, count = is_lotka_volterra(model, ensemble.targets), len(model.species)
+    if count > (MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES):
         raise InputError(
             f"Model {model.name!r} has {count} species, and so 2**{count} communities to examine. "
             f"The limit is {MOST_LOTKA_VOLTERRA_SPECIES} species for a Lotka-Volterra model and "
             f"{MOST_SPECIES} for any other. jaxeco.invasion_rates and jaxeco.removals take any "
             "number."
         )
+    check_scope(ensemble)
+    return exact
 
 
 def check_scope(ensemble: Ensemble) -> None:
     """Refuse a model in which absence, or the long run, has no clear meaning."""
     model: Any = ensemble.model
-    sample = chunk_of(ensemble, spread(ensemble.design, most=64))
+    sample = with_own_parameters(ensemble.sample(64))
     _check_pulses(ensemble)
     if not cancels(model):
         try:
@@ -159,7 +155,7 @@ def _check_pulses(ensemble: Ensemble) -> None:
 
 def _check_stages(sample: Chunk, restocked: list[str]) -> None:
     """Refuse inflow variables that only supply one another, as juveniles and adults do."""
-    model: Any = sample.ensemble.model
+    model = sample.model
     closed = ~model.is_species & ~np.isin(model.variables, restocked)
     times = np.geomspace(1e-6, 1e9, 64)
     for _ in model.inflow:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._stability._search import Table, take
+from .._ensemble import Table, take
 
 
 class Kind(IntEnum):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._codes import Status
-from .._ensemble import Chunk, Member
-from .._stability._search import Table, faces_of, search, stacked, take
-from .._stability._shooting import is_forced
+from .._ensemble import Chunk, Member, Table, stacked, take
+from .._model import is_forced
+from .._stability import faces_of, search
 from ._alternatives import distinct_attractors, unseparated, with_unstable_cycles
 from ._attractors import Effort, Follower, new_runs, wanders
 from ._forcing import rhythm, usual_start
@@ -63,7 +63,7 @@ class Explorer:
     """The scales of density and time of a chunk's members, and runs that start from them."""
 
     def __init__(self, chunk: Chunk, faces: np.ndarray, effort: Effort) -> None:
-        model: Any = chunk.ensemble.model
+        model = chunk.model
         self._chunk, self._effort, self._model = chunk, effort, model
         self._masks = np.unique(faces | ~model.is_species, axis=0)
         self._scale = np.tile(usual_start(model), (len(chunk), 1))
@@ -236,6 +236,5 @@ def survey(chunk: Chunk, faces: np.ndarray, exact: bool, effort: Effort) -> Surv
     """The states of each member of a chunk, on all of `faces`."""
     if exact:
         return survey_exactly(chunk, faces)
-    model: Any = chunk.ensemble.model
     explorer = Explorer(chunk, faces, effort)
-    return summarised(explorer, explorer.explore(), model.is_species)
+    return summarised(explorer, explorer.explore(), chunk.model.is_species)

@@ -2,48 +2,45 @@
 
 from ._basins import basins
 from ._bifurcations import Bifurcations, bifurcations
-from ._equilibria import (
-    Equilibrium,
-    community_label,
-    equilibria,
-    equilibrium_sensitivities,
-    equilibrium_table,
-)
-from ._face import FacePoint, assess, face_equilibrium, implicit, newton
-from ._lotka_volterra import (
-    continuum_point,
-    is_lotka_volterra,
-    lotka_volterra_coefficients,
-    lotka_volterra_equilibrium,
-)
+from ._equilibria import Equilibrium, community_label, equilibria, equilibrium_sensitivities
+from ._lotka_volterra import is_lotka_volterra
 from ._lyapunov import lyapunov_exponent
 from ._map import stability_map
 from ._orbits import PeriodicOrbit, periodic_orbit
-from ._shooting import Orbit, is_forced, shoot
+from ._plane import Plane
+from ._search import (
+    as_communities,
+    assessed,
+    coefficients_of,
+    faces_of,
+    roots_from,
+    search,
+    solve_exactly,
+)
+from ._shooting import shoot
+from ._spectrum import eigenvalues_of
 
 __all__ = [
     "Bifurcations",
     "Equilibrium",
-    "FacePoint",
-    "Orbit",
     "PeriodicOrbit",
-    "assess",
+    "Plane",
+    "as_communities",
+    "assessed",
     "basins",
     "bifurcations",
+    "coefficients_of",
     "community_label",
-    "continuum_point",
+    "eigenvalues_of",
     "equilibria",
     "equilibrium_sensitivities",
-    "equilibrium_table",
-    "face_equilibrium",
-    "implicit",
-    "is_forced",
+    "faces_of",
     "is_lotka_volterra",
-    "lotka_volterra_coefficients",
-    "lotka_volterra_equilibrium",
     "lyapunov_exponent",
-    "newton",
     "periodic_orbit",
+    "roots_from",
+    "search",
     "shoot",
+    "solve_exactly",
     "stability_map",
 ]

@@ -1,6 +1,5 @@
 """The attractors that a design of starts reaches, and the share of starts that each takes."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -9,14 +8,13 @@ import numpy as np
 
 from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision
-from .._ensemble import Ensemble
-from .._errors import InputError, JaxecoWarning
+from .._ensemble import Ensemble, Table, take
+from .._errors import InputError, warn
 from .._integrate import DEFAULT_MAX_STEPS
-from .._model import Model, check_model
-from .._sweep import sweep
+from .._model import Model, check_model, is_forced
+from .._sweep import sweep_quietly
 from ._equilibria import as_equilibria, community_label
-from ._search import Table, alone, assessed, roots_from, take
-from ._shooting import is_forced
+from ._search import assessed, roots_from
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,21 +60,10 @@ def basins(
                 f"basins varies starts, but {target.key!r} is a parameter. Set it with "
                 f"model.replace(...), and give over keys such as 'x0.{model.variables[0]}'."
             )
-    with warnings.catch_warnings():  # here an unbounded run is an outcome like any other
-        warnings.filterwarnings("ignore", ".* members stopped early", JaxecoWarning)
-        result = sweep(
-            model,
-            x0,
-            t1,
-            over=over,
-            transient=transient,
-            rtol=rtol,
-            solver=solver,
-            max_steps=max_steps,
-            store=store,
-            client=client,
-            progress=progress,
-        )
+    options: dict[str, Any] = {"rtol": rtol, "solver": solver, "max_steps": max_steps}
+    options |= {"store": store, "client": client, "progress": progress}
+    # Here an unbounded run is an outcome like any other.
+    result = sweep_quietly(model, x0, t1, over=over, transient=transient, **options)
     status = result["status"]
     names = "regime", "declining", "x_mean", "x_max", "log10_min", "growth", "period"
     runs = {
@@ -154,7 +141,7 @@ def _described(model: Model, runs: Table) -> dict[str, Any]:
     resists = (np.median(runs["growth"], axis=0) < 0)[~alive & model.is_species].all()
     stable = bool(resists) and regime not in _NAMELESS
     if regime == Regime.EQUILIBRIUM and not is_forced(model):
-        chunk, faces, first = alone(model), alive[None], np.zeros(1, dtype=int)
+        chunk, faces, first = Ensemble.alone(model).chunk(), alive[None], np.zeros(1, dtype=int)
         start = {"member": first, "face": first, "x": levels["x_mean"][None]}
         table = assessed(chunk, faces, roots_from(chunk, faces, start))
         exact = as_equilibria(model, table | {"present": faces[table["face"]]})
@@ -175,9 +162,7 @@ def _warn_of_unsettled(regime: np.ndarray, status: np.ndarray) -> None:
     if unsettled := int((regime == Regime.UNSETTLED).sum()):
         failed = int((~np.isin(status, (Status.OK, Status.UNBOUNDED))).sum())
         cause = f" {failed:,} of them failed; see the result's status." if failed else ""
-        warnings.warn(
+        warn(
             f"{unsettled:,} of {regime.size:,} starts had not settled, so the shares of the "
-            f"attractors may be too low. Raise t1.{cause}",
-            JaxecoWarning,
-            stacklevel=4,
+            f"attractors may be too low. Raise t1.{cause}"
         )

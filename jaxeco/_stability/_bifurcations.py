@@ -1,20 +1,18 @@
 """The branches of equilibria along one parameter, and their bifurcations."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from .._batches import check_species_over
 from .._codes import Regime, flag_attributes
 from .._config import double_precision, is_traced
-from .._ensemble import Chunk, Ensemble
-from .._errors import InputError, JaxecoWarning
+from .._ensemble import Chunk, Ensemble, Table
+from .._errors import InputError, warn
 from .._integrate import Settings
-from .._model import Model, resolve
-from .._model._values import as_count, as_finite
+from .._model import Model, as_bounds, as_count, resolve
 from ._continuation import Atlas, Event
 from ._curve import Family, Node
 from ._equilibria import community_label
@@ -22,9 +20,7 @@ from ._hopf import criticality
 from ._lotka_volterra import is_lotka_volterra
 from ._search import (
     DEFAULT_STARTS,
-    Table,
     check_autonomous,
-    check_members,
     faces_of,
     search,
     solve_exactly,
@@ -165,8 +161,7 @@ class Bifurcations:
 
 
 def _along(model: Model, name: str, values: np.ndarray) -> Chunk:
-    ensemble = Ensemble.of(model, None, {name: values})
-    return Chunk(ensemble, np.arange(len(values)), jax.local_devices()[0])
+    return Ensemble.of(model, None, {name: values}).chunk()
 
 
 @double_precision
@@ -189,14 +184,11 @@ def bifurcations(
     if is_traced((model, bounds)):
         raise InputError("bifurcations cannot run under jit, vmap or grad. Call it outside them.")
     target = resolve(check_autonomous(model, "bifurcations"), name, "bifurcations", starts=False)
-    ends, starts = as_finite(bounds, "bounds"), as_count(starts, "starts")
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise InputError(f"bounds must be (low, high) with low < high, not {bounds!r:.80}.")
-    low, high = ends.tolist()
+    (low, high), starts = as_bounds(bounds).tolist(), as_count(starts, "starts")
     family = Family(model, target, low, high)
     chunk = _along(model, name, family.value(_SEEDS))
     faces = faces_of(chunk, residents, _MOST_SPECIES)
-    check_members(chunk.ensemble)
+    check_species_over(chunk.ensemble)
     exact = is_lotka_volterra(model, [target])
     table = solve_exactly(chunk, faces) if exact else search(chunk, faces, starts)
     x, scale = table["x"], typical(table["x"])
@@ -253,6 +245,4 @@ def _warn_of_gaps(atlas: Atlas, name: str, singular: np.ndarray) -> None:
         value = family.value(node.z[-1])
         gaps.append(f"a branch of {label} could not be followed past {name} = {value:.6g}")
     if gaps:
-        warnings.warn(
-            f"The diagram is incomplete: {'; '.join(gaps[:5])}.", JaxecoWarning, stacklevel=4
-        )
+        warn(f"The diagram is incomplete: {'; '.join(gaps[:5])}.")

@@ -13,23 +13,20 @@ import numpy as np
 from jax import Array
 
 from .._config import double_precision, is_traced
+from .._ensemble import Ensemble, Table, take
 from .._errors import InputError
-from .._model import Model, check_species, resolve
-from .._model._keys import named_leaves
-from .._model._values import as_count
-from ._face import assess, face_equilibrium, implicit
+from .._integrate import check_species
+from .._model import Model, as_count, numeric_leaves, resolve
+from ._face import assess, implicit, newton
 from ._lotka_volterra import is_lotka_volterra
 from ._search import (
     DEFAULT_STARTS,
     MOST_LOTKA_VOLTERRA_SPECIES,
     MOST_SPECIES,
-    Table,
-    alone,
     check_autonomous,
     faces_of,
     search,
     solve_exactly,
-    take,
 )
 from ._spectrum import eigenvalues_of, is_degenerate
 
@@ -86,27 +83,25 @@ class Equilibrium:
 
 @eqx.filter_jit
 def _follow(model: Model, x: Array) -> Array:
-    point = face_equilibrium(model, x > 0, x)
+    point = assess(model, x > 0, newton(model, x > 0, x)[0])
     return implicit(model, x > 0, point.x) * jnp.where(point.found & ~point.singular, 1, jnp.nan)
 
 
-def equilibrium_table(
-    model: Model, residents: Any = None, starts: int = DEFAULT_STARTS
-) -> tuple[Table, bool]:
-    """A row for each equilibrium of a checked model, and whether they were solved for exactly.
+def _equilibrium_table(model: Model, residents: Any, starts: int) -> Table:
+    """A row for each equilibrium of a checked model.
 
     The columns are `present`, which is the mask of the face, and the fields of a `FacePoint`.
     """
-    chunk, exact = alone(model), is_lotka_volterra(model, varying=())
+    chunk, exact = Ensemble.alone(model).chunk(), is_lotka_volterra(model, varying=())
     faces = faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
     check_species(model)
     table = solve_exactly(chunk, faces) if exact else search(chunk, faces, starts)
     table = take(table, np.lexsort((*table["x"].T[::-1], table["face"])))
-    return table | {"present": faces[table["face"]]}, exact
+    return table | {"present": faces[table["face"]]}
 
 
 def as_equilibria(model: Model, table: Table) -> list[Equilibrium]:
-    """The rows of an `equilibrium_table` as objects."""
+    """The rows of an `_equilibrium_table` as objects."""
     eigenvalues = eigenvalues_of(table["jacobian"])
     degenerate = is_degenerate(table, eigenvalues)
     stable = ~degenerate & (eigenvalues[:, 0].real < 0)
@@ -157,7 +152,7 @@ def equilibria(
             "jit or vmap. Call it outside and use equilibrium.follow(model) inside, or use "
             "jaxeco.stability_map."
         )
-    found = as_equilibria(model, equilibrium_table(fixed, residents, starts)[0])
+    found = as_equilibria(model, _equilibrium_table(fixed, residents, starts))
     return [_with_derivatives(model, one) for one in found] if is_traced(model) else found
 
 
@@ -212,7 +207,7 @@ def equilibrium_sensitivities(
             f"equilibrium must be one of jaxeco.equilibria(model), not {equilibrium!r:.80}."
         )
     if parameters is None:
-        parameters = [key for key, leaf in named_leaves(model.params).items() if eqx.is_array(leaf)]
+        parameters = list(numeric_leaves(model.params))
     keys = [parameters] if isinstance(parameters, str) else parameters
     targets = tuple(resolve(model, key, "parameters", starts=False) for key in keys)
     for position, target in enumerate(targets):

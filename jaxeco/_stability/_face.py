@@ -6,7 +6,6 @@ compares a rate with its own response to relative changes of density, so units d
 The model is evaluated at time 0.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._integrate._system import small_graph
+from .._integrate import largest, small_graph
 from .._model import Model, floor_for
 from ._linear import LARGEST_UNROLLED, solve, solve_scalars
 
@@ -95,11 +94,7 @@ class Rates:
             right.append(jnp.where(member, -weight * rate, 0))
         for i, member in enumerate(present):
             rows[i][i] = jnp.where(member, rows[i][i], 1)
-        return tuple(solve_scalars(rows, right).x), _largest(map(jnp.abs, right))
-
-
-def _largest(parts: Any) -> Array:
-    return functools.reduce(jnp.maximum, (part.max() if part.ndim else part for part in parts))
+        return tuple(solve_scalars(rows, right).x), largest(map(jnp.abs, right))
 
 
 def _scaled(slopes: Array, b: Array, sizes: Array, present: Array) -> tuple[Array, Array]:
@@ -122,8 +117,8 @@ def newton(model: Model, present: Any, start: Any) -> tuple[Array, Array]:
         x, below, count, _, _ = state
         changes, residual = rates.newton_step(x, members)
         below = tuple(jnp.where(d > -1, 0, n + 1) for d, n in zip(changes, below, strict=True))
-        going = (residual > _CONVERGED) & (_largest(map(jnp.abs, changes)) > _CONVERGED)
-        going &= (_largest(below) <= _MOST_STEPS_BELOW_ZERO) & (count < _MOST_STEPS)
+        going = (residual > _CONVERGED) & (largest(map(jnp.abs, changes)) > _CONVERGED)
+        going &= (largest(below) <= _MOST_STEPS_BELOW_ZERO) & (count < _MOST_STEPS)
         factors = (
             jnp.where(d > -1, jnp.clip(1 + d, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR), 0.1)
             for d in changes
@@ -171,11 +166,6 @@ def assess(model: Model, present: Any, x: Array) -> FacePoint:
     jacobian = jnp.where(dormant[:, None] & dormant[None], slopes, jacobian)
     rate_error = jnp.where(absent, UNRESOLVED * sizes + _ONLY_FLOOR, 0)
     return FacePoint(x, found.all(), singular, invasion, rate_error, jacobian)
-
-
-def face_equilibrium(model: Model, present: Any, start: Any) -> FacePoint:
-    """The equilibrium of the face that Newton's method reaches from `start`, if it reaches one."""
-    return assess(model, present, newton(model, present, start)[0])
 
 
 def implicit(model: Model, present: Any, x: Array) -> Array:

@@ -16,11 +16,10 @@ from jax import Array
 from jax.extend import core
 
 from .._config import is_traced
-from .._model import Model, Target, floor_for
+from .._model import CALLS, Model, Target, floor_for
 from ._face import ACCEPTED, UNRESOLVED, FacePoint
 from ._linear import solve
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _REARRANGING = {
     *("broadcast_in_dim", "copy", "copy_p", "reshape", "rev", "slice", "split", "squeeze"),
     *("tile", "transpose", "unstack"),
@@ -81,8 +80,8 @@ def _terms(closed: Any, arguments: Sequence[_Term]) -> list[_Term]:
 
     for equation in closed.jaxpr.eqns:
         inputs = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in _CALLS:
-            outputs = _terms(equation.params[_CALLS[equation.primitive.name]], inputs)
+        if equation.primitive.name in CALLS:
+            outputs = _terms(equation.params[CALLS[equation.primitive.name]], inputs)
         else:
             outputs = [_result(equation, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))

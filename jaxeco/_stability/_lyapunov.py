@@ -1,6 +1,5 @@
 """The largest Lyapunov exponent, by following one perturbation along a run."""
 
-import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._batches import checked_times, design_start, warn_of_failures
+from .._batches import check_species_over, checked_times, design_start, map_runs, warn_of_failures
 from .._codes import Status
 from .._config import double_precision
 from .._ensemble import Ensemble, Field, Layout, Member, run
-from .._integrate import DEFAULT_MAX_STEPS, Settings, block_size, checked_settings
-from .._integrate._driver import Driver, Run, batched_like
-from .._integrate._system import System
+from .._integrate import (
+    DEFAULT_MAX_STEPS,
+    Driver,
+    Run,
+    Settings,
+    System,
+    batched_like,
+    block_size,
+    checked_settings,
+)
 from .._model import Design, Model, check_model, provenance
-from ..solvers import Tsit5
-from ._search import check_members
-from ._settle import map_runs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,11 +86,8 @@ def _carried(driver: Driver, state: _Perturbed, end: Array) -> _Perturbed:
 
 
 def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -> dict[str, Array]:
-    settings = dataclasses.replace(settings, differentiating=True)
-    # Differentiated, Tsit5 compiles in half the time of Taylor. It still hands over stiff runs.
-    chosen = dataclasses.replace(settings, solver=settings.solver or Tsit5())
-    driver = Driver(member.model, member.x0.dtype, jnp.zeros_like(t1), t1, chosen)
-    driver.settings = settings
+    settings = settings.for_derivatives()
+    driver = Driver(member.model, member.x0.dtype, jnp.zeros_like(t1), t1, settings)
 
     def leg(state: _Perturbed, end: Array) -> tuple[_Perturbed, Array]:
         def short(state: _Perturbed) -> Array:
@@ -152,7 +152,7 @@ def lyapunov_exponent(
     ensemble = Ensemble.of(model, start, design)
     settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
     end, transient, _ = checked_times(t1, transient, None)
-    check_members(ensemble, end)
+    check_species_over(ensemble, end)
     block = 1 if over is None else block_size(model)
     fields = {
         "lyapunov_exponent": Field("largest Lyapunov exponent"),

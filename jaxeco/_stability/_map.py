@@ -5,33 +5,34 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from .._batches import check_species_over
 from .._config import double_precision, is_traced
-from .._ensemble import Chunk, Ensemble, Field, Layout, Member, run, spread
+from .._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, run, stacked, take
 from .._errors import InputError
-from .._model import Model, provenance
-from .._model._values import as_count
+from .._model import Model, as_count, provenance
 from ._equilibria import community_label
 from ._lotka_volterra import is_lotka_volterra
 from ._search import (
     MOST_SPECIES,
-    Table,
     assessed,
     check_autonomous,
-    check_members,
     faces_of,
     in_groups,
     lanes,
     roots_from,
     search,
     solve_exactly,
-    stacked,
-    take,
     typical,
 )
-from ._spectrum import LARGEST_BY_POLYNOMIAL, eigenvalues_of, is_degenerate, leading_eigenvalue
+from ._spectrum import (
+    LARGEST_BY_POLYNOMIAL,
+    eigenvalues_of,
+    is_borderline,
+    is_degenerate,
+    leading_eigenvalue,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,9 +83,9 @@ def stability_map(
     ensemble = Ensemble.of(check_autonomous(model, "stability_map"), None, over)
     starts = None if starts is None else as_count(starts, "starts")
     exact = is_lotka_volterra(model, ensemble.targets)
-    sample = Chunk(ensemble, spread(ensemble.design), jax.local_devices()[0])
-    faces = faces_of(sample, residents, _MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
-    check_members(ensemble)
+    most = _MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES
+    faces = faces_of(ensemble.sample(), residents, most)
+    check_species_over(ensemble)
     names = (compress(model.variables, face & model.is_species) for face in faces)
     labels = [community_label(present) for present in names]
     communities = list(dict.fromkeys(labels))
@@ -133,8 +134,7 @@ def _with_spectra(chunk: Chunk, table: Table) -> Table:
         found = blank.map(_leading, per_member={"jacobian": table["jacobian"]})
     else:
         found = {name: np.zeros(count) for name in ("real", "imag", "sign", "trusted")}
-    neutral = (table["rate_error"] > 0) & (np.abs(table["rates"]) <= table["rate_error"])
-    hard = np.flatnonzero((found.pop("trusted") == 0) | table["singular"] | neutral.any(axis=1))
+    hard = np.flatnonzero((found.pop("trusted") == 0) | is_borderline(table))
     eigenvalues = eigenvalues_of(table["jacobian"][hard])
     found["degenerate"] = np.zeros(count, dtype=bool)
     found["degenerate"][hard] = is_degenerate(take(table, hard), eigenvalues)
@@ -238,7 +238,7 @@ def _piloted(plan: _Plan, ensemble: Ensemble, complete: bool) -> _Plan:
     size = int(np.clip(_MOST_PILOT_STARTS // (len(faces) * 32), 8, _PILOT_MEMBERS))
     if ensemble.design.size <= 2 * size:
         return dataclasses.replace(plan, starts=32)
-    pilot = Chunk(ensemble, spread(ensemble.design, size), jax.local_devices()[0])
+    pilot = ensemble.sample(size)
     known = _with_spectra(pilot, search(pilot, faces))
     scale = typical(known["x"])
     low = np.where(known["x"] > 0, known["x"], scale).min(axis=0, initial=np.inf).clip(max=scale)
@@ -247,7 +247,9 @@ def _piloted(plan: _Plan, ensemble: Ensemble, complete: bool) -> _Plan:
     x = np.tile([low / 2, high * 1.5], (len(faces), 1))
     waiting = known
     while True:
-        waiting = take(waiting, ~_among(waiting, roots_from(pilot, faces, lanes(size, face, x))))
+        waiting = take(
+            waiting, ~_among(waiting, roots_from(pilot, faces, lanes(len(pilot), face, x)))
+        )
         if not len(waiting["x"]):
             break
         # An equilibrium that was missed becomes a start, one for each face at a time.
@@ -256,7 +258,7 @@ def _piloted(plan: _Plan, ensemble: Ensemble, complete: bool) -> _Plan:
         waiting = take(waiting, np.delete(np.arange(len(waiting["x"])), first))
     bounded = None
     if complete and faces.shape[1] < 53:
-        bounded = (np.abs(_index_sums(known, faces, size) - 1) > 0).mean(axis=0) < 0.25
+        bounded = (np.abs(_index_sums(known, faces, len(pilot)) - 1) > 0).mean(axis=0) < 0.25
     return dataclasses.replace(plan, guesses=(face, x), bounded=bounded)
 
 

@@ -10,15 +10,24 @@ import numpy as np
 
 from .._codes import Regime, Status
 from .._config import double_precision, is_traced
+from .._ensemble import Ensemble
 from .._errors import InputError
-from .._integrate import Settings, checked_settings
-from .._model import Every, Model, as_start, check_model, check_species, depends_on_time
-from .._model._values import as_finite
+from .._integrate import Settings, check_species, checked_settings
+from .._model import (
+    Every,
+    Model,
+    as_finite,
+    as_start,
+    check_model,
+    depends_on_time,
+    in_phase,
+    is_forced,
+    value_of,
+)
 from ..solvers import Rodas5P, Tsit5
 from ._equilibria import community_label
-from ._search import alone
 from ._settle import settle, summaries
-from ._shooting import Orbit, in_phase, is_forced, quantity, shoot
+from ._shooting import Orbit, shoot
 
 _RUNS = 5
 _MOST_STEPS = 2_000_000
@@ -115,7 +124,7 @@ def _forcing_period(model: Model, x: np.ndarray, period: float | None) -> float:
     schedules: list[Any] = [times for pulse in model.pulses for times in pulse.times]
     if not all(isinstance(times, Every) for times in schedules):
         raise InputError("A periodic orbit needs periodic pulses. Give them as Pulse(every=...).")
-    intervals = np.array([quantity(model, times.period) for times in schedules], np.float64)
+    intervals = np.array([value_of(model, times.period) for times in schedules], np.float64)
     if period is None:
         if depends_on_time(model):
             raise InputError(f"Model {model.name!r} depends on time. Give its period as period=.")
@@ -146,10 +155,10 @@ def _approached(
     """Where a run from `x0` ends, without the species that are dying, and the period there."""
     forcing = period if period and is_forced(model) else 0
     if transient is None:
-        run = settle(alone(model), settings, x0[None], _RUNS, forcing)
+        run = settle(Ensemble.alone(model).chunk(), settings, x0[None], _RUNS, forcing)
     else:
         t1 = np.array([forcing * np.ceil(transient / forcing) if forcing else transient])
-        run = summaries(alone(model), settings, x0[None], t1 / 2, t1)
+        run = summaries(Ensemble.alone(model).chunk(), settings, x0[None], t1 / 2, t1)
     status, regime = Status(run["status"][0]), Regime(run["regime"][0])
     if status != Status.OK:
         raise InputError(
@@ -194,7 +203,7 @@ def _described(model: Model, orbit: Any, settings: Settings) -> PeriodicOrbit:
         multipliers = np.concatenate([within, np.exp(orbit.rates[absent] * orbit.period)])
     # Neutral orbits have a double multiplier of 1, but the trivial one has been projected out.
     attracts = (np.abs(within) < 1 - 1e3 * settings.rtol).all()
-    run = summaries(alone(model), settings, orbit.x[None], 0, orbit.period[None])
+    run = summaries(Ensemble.alone(model).chunk(), settings, orbit.x[None], 0, orbit.period[None])
     return PeriodicOrbit(
         names,
         tuple(compress(names, model.is_species & ~absent)),

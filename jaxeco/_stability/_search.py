@@ -1,29 +1,23 @@
-"""All equilibria of the members of a chunk, found from many starts and gathered on the host."""
+"""All equilibria of the members of a chunk, found from many starts and gathered on the host.
 
-import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+A table here has one row an equilibrium. `member` is its position in the chunk and `face` its row
+of the masks. Once assessed, it also has the fields of a `FacePoint`.
+"""
+
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._batches import check_species_over
-from .._ensemble import Chunk, Ensemble, Member
+from .._ensemble import Chunk, Member, Table, stacked, take
 from .._errors import InputError, unknown_name
-from .._integrate import cancels
-from .._model import Design, Model, check_model, depends_on_time
+from .._model import Model, check_model, is_forced
 from ._face import assess, newton
 from ._lotka_volterra import (
     continuum_point,
     lotka_volterra_coefficients,
     lotka_volterra_equilibrium,
 )
-
-Table = dict[str, np.ndarray]
-"""One row an equilibrium. `member` is its position in the chunk and `face` its row of the masks.
-
-Once assessed, it also has the fields of a `FacePoint`.
-"""
 
 DEFAULT_STARTS = 32
 MOST_SPECIES = 10
@@ -33,41 +27,17 @@ _WIDEST_DECADES = 13
 _NUMBERS_AT_ONCE = 1 << 23
 
 
-def take(table: Table, which: Any) -> Table:
-    """The rows that a mask selects or that positions list."""
-    return {name: values[which] for name, values in table.items()}
-
-
-def stacked(tables: Sequence[Table]) -> Table:
-    """The rows of all tables."""
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-
-
-def alone(model: Model) -> Chunk:
-    """The chunk whose one member is `model`."""
-    return Chunk(Ensemble(Design(()), model), np.zeros(1, np.int64), jax.local_devices()[0])
-
-
 def in_groups(chunk: Chunk, rows_each: int) -> Iterator[tuple[int, Chunk]]:
     """Parts of `chunk` whose tables fit in memory, with the position of their first member."""
-    variables = len(chunk.ensemble.model.variables)  # type: ignore[union-attr]
+    variables = len(chunk.model.variables)
     size = max(1, _NUMBERS_AT_ONCE // (rows_each * (8 + variables**2)))
     for first in range(0, len(chunk), size):
         yield first, chunk[np.arange(first, min(first + size, len(chunk)))]
 
 
-def check_members(ensemble: Ensemble, t1: Any = 1.0) -> None:
-    """Refuse a design in which a species can rise from zero."""
-    model: Any = ensemble.model
-    if not cancels(model):
-        start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
-        started = ensemble if ensemble.x0 is not None else dataclasses.replace(ensemble, x0=start)
-        check_species_over(started, np.float64(t1))
-
-
 def check_autonomous(model: Any, analysis: str) -> Model:
     """Refuse a model that is forced or pulsed."""
-    if check_model(model).pulses or depends_on_time(model):
+    if is_forced(check_model(model)):
         cause = "has pulses" if model.pulses else "depends on time"
         raise InputError(
             f"{analysis} needs a model that is constant in time, but {model.name!r} {cause}. "
@@ -111,7 +81,7 @@ def faces_of(chunk: Chunk, residents: Any, most: int) -> np.ndarray:
 
     An inflow variable that nothing supplies to an empty system may be zero too, so it counts.
     """
-    model: Any = chunk.ensemble.model
+    model = chunk.model
     optional = ~model.is_species
     if model.inflow:
         optional &= ~(np.abs(chunk.map(_unsupplied)["change"]) > 1e-45).all(axis=0)
@@ -146,6 +116,12 @@ def _exact(member: Member) -> dict[str, Any]:
 
 def _coefficients(member: Member) -> dict[str, Any]:
     return dict(zip("rA", lotka_volterra_coefficients(member.model), strict=True))
+
+
+def coefficients_of(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """r and A of each member of a chunk of Lotka-Volterra models."""
+    system = chunk.map(_coefficients)
+    return system["r"], system["A"]
 
 
 def _apply(function: Any, chunk: Chunk, faces: np.ndarray, table: Table) -> Table:
@@ -250,7 +226,7 @@ def search(chunk: Chunk, faces: np.ndarray, starts: int = DEFAULT_STARTS) -> Tab
 
 def _search(chunk: Chunk, faces: np.ndarray, starts: int) -> Table:
     face = np.repeat(np.arange(len(faces)), starts)
-    wide = np.tile(_wide_starts(chunk.ensemble.model, starts), (len(faces), 1))  # type: ignore[arg-type]
+    wide = np.tile(_wide_starts(chunk.model, starts), (len(faces), 1))
     tried = lanes(len(chunk), face, wide)
     known = assessed(chunk, faces, roots_from(chunk, faces, tried))
     for seed in (1, 2):
@@ -268,9 +244,9 @@ def solve_exactly(chunk: Chunk, faces: np.ndarray) -> Table:
     table = {"member": member, "face": face} | chunk[member].map(_exact, per_member=extra)
     keep = table.pop("found")
     if (doubtful := np.flatnonzero(table["singular"])).size:
-        system = chunk.map(_coefficients)
+        growth, matrices = coefficients_of(chunk)
         for row in doubtful:
-            r, A, present = system["r"][member[row]], system["A"][member[row]], faces[face[row]]
+            r, A, present = growth[member[row]], matrices[member[row]], faces[face[row]]
             if (x := continuum_point(r, A, present)) is not None:
                 keep[row], table["x"][row] = True, x
                 table["rates"][row] = rates = np.where(present, 0, r + A @ x)

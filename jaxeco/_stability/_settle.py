@@ -6,31 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._batches import overwrite, with_stiff_rerun
+from .._batches import map_runs
 from .._codes import Regime, Status
-from .._ensemble import Chunk, Member
-from .._integrate import SUMMARIES, Settings, summarise_once
+from .._ensemble import Chunk, Member, overwrite
+from .._integrate import SUMMARIES, Settings, summarise
 from ._face import Rates
 
 _FIRST_RUN = 200  # in turnover times of the slowest variable
 _LONGER = 4
 
 
-def map_runs(
-    function: Any, chunk: Chunk, settings: Settings, *shared: Any, block: int, **extra: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Map ``function(member, settings, *shared)``, and again by the stiff solver where needed."""
-
-    def solved(some: np.ndarray, chosen: Settings) -> dict[str, np.ndarray]:
-        own = {name: values[some] for name, values in extra.items()}
-        return chunk[some].map(function, chosen, *shared, per_member=own, block=block)
-
-    return with_stiff_rerun(solved, len(chunk), settings)
-
-
 def _summaries(member: Member, settings: Settings) -> dict[str, Array]:
     x0, (transient, t1) = member.extra["x0"], member.extra["window"]
-    return summarise_once(member.model, x0, transient, t1, settings, SUMMARIES)
+    return summarise(member.model, x0, transient, t1, settings, SUMMARIES)
 
 
 def summaries(

@@ -1,7 +1,5 @@
 """A periodic orbit of one community by shooting, as a pure function for jit and vmap."""
 
-import copy
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +8,11 @@ from jax import Array, lax
 
 from .._codes import Status
 from .._integrate import Settings, trajectory
-from .._model import Every, Model, depends_on_time, resolve
+from .._model import Model, in_phase, is_forced
 from ._linear import solve
 
 _SMALLEST_AMPLITUDE = 1e-4
+_MOST_STEPS = 20  # of Newton's method, each of which integrates over one period
 
 
 class Orbit(NamedTuple):
@@ -31,63 +30,11 @@ class Orbit(NamedTuple):
     monodromy: Array
     """Its eigenvalues are the Floquet multipliers within the face, and 0 in place of those of
     absent species and of the trivial 1 of a model without forcing."""
-    radius: Array
-    """The largest modulus among them: below 1, the orbit attracts within its face."""
     status: Array
     """The `Status` of the last integration."""
 
 
-def is_forced(model: Model) -> bool:
-    """Whether a model has pulses or depends on time."""
-    return bool(model.pulses) or depends_on_time(model)
-
-
-def quantity(model: Model, given: Any) -> Any:
-    """The value of a pulse's time, which may name a parameter."""
-    return resolve(model, given, starts=False).get(model) if isinstance(given, str) else given
-
-
-def in_phase(model: Model) -> Model:
-    """`model` with its periodic pulses in the same phase, but beginning in (0, period].
-
-    Its run from 0 to a whole period then has each pulse once.
-    """
-    params, pulses = dict(model.params), []
-    for pulse in map(copy.copy, model.pulses):
-        schedules = []
-        for times in pulse.times:
-            if isinstance(times, Every) and times.first != times.period:
-                first, period = quantity(model, times.first), quantity(model, times.period)
-                name = f"first_in_phase_{len(params)}"
-                params[name] = first - period * (jnp.ceil(first / period - 1e-12) - 1)
-                times = Every(times.period, name)
-            schedules.append(times)
-        object.__setattr__(pulse, "times", tuple(schedules))
-        pulses.append(pulse)
-    return dataclasses.replace(model, params=params, pulses=tuple(pulses))
-
-
-def spectral_radius(matrix: Array) -> Array:
-    """The largest modulus of an eigenvalue, by repeated squaring."""
-
-    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, log = state
-        size = jnp.abs(power).max() + 1e-300
-        power = power / size
-        return (power[:, :, None] * power[None]).sum(axis=1), log + jnp.log(size) * 0.5**k
-
-    return jnp.exp(lax.fori_loop(0, 36, square, (matrix, 0 * matrix[0, 0]))[1])
-
-
-def shoot(
-    model: Model,
-    x0: Any,
-    period: Any,
-    settings: Settings,
-    *,
-    most_steps: int = 20,
-    wanted: Any = True,
-) -> Orbit:
+def shoot(model: Model, x0: Any, period: Any, settings: Settings) -> Orbit:
     """The periodic orbit near `x0`, stable or not, by Newton's method in logarithms of densities.
 
     Args:
@@ -96,8 +43,6 @@ def shoot(
         period: For a forced or pulsed model, the period, which is kept. For any other, a guess.
             A guess near twice the period gives the orbit twice over.
         settings: How to integrate. Name a solver, or two are compiled.
-        most_steps: The limit on Newton's steps, each of which integrates over one period.
-        wanted: False takes no step, so that a member of a batch does not hold up the rest.
     """
     forced, model = is_forced(model), in_phase(model)
     x0, period = jnp.asarray(x0, dtype=float), jnp.asarray(period, dtype=float)
@@ -150,14 +95,12 @@ def shoot(
             rates + correction,
             jnp.where(absent, error, 0),
             monodromy,
-            period,
             path.status,
         )
-        return z, orbit, count + 1, sound & ~near & ~closed & (count + 1 < most_steps)
+        return z, orbit, count + 1, sound & ~near & ~closed & (count + 1 < _MOST_STEPS)
 
     z = jnp.append(jnp.log(jnp.where(present, x0, 1)), 0)
     zeros, status = jnp.zeros(size), jnp.asarray(Status.OK, jnp.int8)
-    none = Orbit(x0, period, jnp.asarray(False), zeros, zeros, jnp.diag(zeros), period, status)
-    first = (z, none, jnp.asarray(0), jnp.asarray(wanted))
-    orbit = lax.while_loop(lambda state: state[-1], step, first)[1]
-    return orbit._replace(radius=spectral_radius(orbit.monodromy))
+    none = Orbit(x0, period, jnp.asarray(False), zeros, zeros, jnp.diag(zeros), status)
+    first = (z, none, jnp.asarray(0), jnp.asarray(True))
+    return lax.while_loop(lambda state: state[-1], step, first)[1]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._hurwitz import coefficients, is_hurwitz
 from ._face import UNRESOLVED
-from ._hurwitz import coefficients, is_hurwitz
 
 LARGEST_BY_POLYNOMIAL = 6
 _ROUNDING = 1e-15
@@ -22,13 +22,18 @@ def eigenvalues_of(matrices: np.ndarray) -> np.ndarray:
     return -np.sort(-values, axis=1) + 0.0
 
 
+def is_borderline(table: dict[str, np.ndarray]) -> np.ndarray:
+    """For rows with the fields of a `FacePoint`, whether it is singular or an invader neutral."""
+    neutral = (table["rate_error"] > 0) & (np.abs(table["rates"]) <= table["rate_error"])
+    return table["singular"] | neutral.any(axis=1)
+
+
 def is_degenerate(table: dict[str, np.ndarray], eigenvalues: np.ndarray) -> np.ndarray:
     """For rows with the fields of a `FacePoint`, whether some real part may be zero."""
     sizes = np.abs(eigenvalues)
     doubt = UNRESOLVED * sizes + 10 * _ROUNDING * sizes.max(axis=1, keepdims=True, initial=0)
-    neutral = (table["rate_error"] > 0) & (np.abs(table["rates"]) <= table["rate_error"])
     signed = (np.abs(eigenvalues.real) > doubt).all(axis=1)
-    return table["singular"] | neutral.any(axis=1) | ~signed
+    return is_borderline(table) | ~signed
 
 
 class Leading(NamedTuple):

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model import Model
-from .._model._values import as_finite
+from .._model import Model, as_finite
 from ._lotka_volterra import by_rows, field, general
 from ._parts import assemble, length, magnitudes, numbered, numbers, positives, uneven_start
 

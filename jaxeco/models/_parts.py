@@ -10,8 +10,7 @@ import numpy as np
 
 from .._config import is_traced
 from .._errors import InputError
-from .._model import Model, model
-from .._model._values import as_finite
+from .._model import Model, as_finite, model
 from ..responses import BreakEvenForm
 
 Form = Callable[[Any, Any], Any]

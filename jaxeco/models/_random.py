@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._model import Axis, Design
-from .._model._values import as_count
+from .._model import Axis, Design, as_count
 from ._parts import magnitudes, numbers
 
 _MOST_SPECIES = 1000

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model import Model
-from .._model._values import as_count, as_finite
+from .._model import Model, as_count, as_finite
 from ..responses import Linear
 from ..responses._families import Response
 from ._parts import apply, assemble, functions, magnitudes, numbered

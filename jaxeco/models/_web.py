@@ -8,8 +8,7 @@ from jax import Array
 
 from .._config import is_traced
 from .._errors import InputError
-from .._model import Model
-from .._model._values import as_floats
+from .._model import Model, as_floats
 from ..responses import Linear, MichaelisMenten, break_even
 from ..responses._families import Response
 from ._parts import Form, assemble, forms, functions, positives

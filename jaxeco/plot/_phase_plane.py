@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from .._config import double_precision
 from .._errors import InputError
 from .._integrate import solve
-from .._model import Model
-from .._model._values import as_finite
-from .._stability._plane import Plane
+from .._model import Model, as_finite
+from .._stability import Plane
 from ._style import COLOURS, DARK, GREY, axes, legend_beside, text
 
 _GRID = 200

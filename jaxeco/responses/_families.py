@@ -11,7 +11,7 @@ import numpy as np
 
 from .._config import is_traced
 from .._errors import InputError
-from .._model._values import as_finite
+from .._model import as_finite
 
 Response = Callable[[Any], Any]
 """A rate as a function of a density, element by element."""

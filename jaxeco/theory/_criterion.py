@@ -16,7 +16,7 @@ from jax import Array
 
 from .._config import double_precision, is_traced
 from .._errors import InputError
-from .._model._values import as_finite
+from .._model import as_finite
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model import Model, check_model, depends_on_time
+from .._model import Model, check_model, is_forced
 from ._criterion import ROUNDING, criterion, first_of, require
 
 
@@ -48,7 +48,7 @@ def interaction_type(jacobian: Any) -> Any:
 
 def check_autonomous(model: Model) -> None:
     """Refuse a model that is not a fixed vector field."""
-    if check_model(model).pulses or depends_on_time(model):
+    if is_forced(check_model(model)):
         raise InputError(
             f"Model {model.name!r} is outside the hypothesis that the rates do not depend on time "
             "and there are no pulses. Use jaxeco.invasion_rates or jaxeco.sweep for it."

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._ensemble import Ensemble, Field, Layout, provenance, run
+from jaxeco._ensemble import Ensemble, Field, Layout, run
+from jaxeco._model import provenance
 
 
 @je.model("n", "m", x0=[1.0, 2.0])

@@ -4,6 +4,7 @@ import socket
 import sys
 import threading
 import time
+from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import jaxeco as je
 from jaxeco._cli import main
-from jaxeco._ensemble import Ensemble, _cluster, _kernel, _local, each, stream
+from jaxeco._ensemble import Ensemble, _cluster, _kernel, _local, stream
 
 GRID = {"r": np.linspace(0.5, 2, 40), "K": np.linspace(3, 9, 50)}
 
@@ -49,7 +50,7 @@ def test_workers_agree_with_this_process_and_compile_once(toy, client):
     )
     before = client.run(kernels)
     for given, over in ((model, GRID), (model.replace(a=2.0), GRID | {"r": np.arange(9.0)})):
-        remote = toy(over, model=given, task=each(change), client=client)
+        remote = toy(over, model=given, task=methodcaller("map", change), client=client)
         xr.testing.assert_allclose(remote, toy(over, model=given), rtol=1e-14)
     assert client.run(kernels) == {worker: count + 1 for worker, count in before.items()}
 
@@ -76,7 +77,7 @@ def test_xla_on_a_worker_has_no_more_threads_than_the_worker(toy, client):
             "XLAEigen" in name.read_text() for name in Path("/proc/self/task").glob("*/comm")
         )
 
-    toy(GRID, task=each(change), client=client)
+    toy(GRID, task=methodcaller("map", change), client=client)
     assert max(client.run(pool_size).values()) == 1
 
 
@@ -130,14 +131,14 @@ def test_an_error_on_a_worker_reaches_the_caller(toy, client):
 def test_a_worker_with_another_version_is_refused(toy, client, monkeypatch):
     monkeypatch.setattr(_cluster, "__version__", "0.0.1")
     with pytest.raises(je.InputError, match="Install the same version"):
-        toy(GRID, task=each(change), client=client)
+        toy(GRID, task=methodcaller("map", change), client=client)
 
 
 def test_a_model_that_cannot_be_sent_is_explained(toy, client):
     lock = threading.Lock()
     model = je.model("n", x0=[1.0])(lambda t, x, *, r=1.0: r * x * (not lock.locked()))
     with pytest.raises(je.InputError, match=r"cannot be sent.*lock"):
-        toy({"r": [1.0]}, model=model, task=each(change), client=client)
+        toy({"r": [1.0]}, model=model, task=methodcaller("map", change), client=client)
 
 
 def test_a_bad_client_is_refused_before_a_store_is_made(toy, tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import threading
 import tracemalloc
 import types
 from itertools import islice
+from operator import methodcaller
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._ensemble import Chunk, Ensemble, _kernel, _limits, _local, each, stream
+from jaxeco._ensemble import Chunk, Ensemble, _kernel, _limits, _local, stream
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 
@@ -50,7 +51,7 @@ def test_any_function_of_one_community_is_mapped(toy):
 
     weights = np.random.default_rng(0).uniform(size=(100, 2))
     ensemble = Ensemble.of(toy.model, None, je.members({"w": weights}))
-    found = gathered(each(growth, np.float64(3)), ensemble, "eigenvalues")
+    found = gathered(methodcaller("map", growth, np.float64(3)), ensemble, "eigenvalues")
     np.testing.assert_allclose(found, 3 * np.sort(weights), rtol=1e-13)
 
 

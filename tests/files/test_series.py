@@ -148,7 +148,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, settl
         ("t,lièvre,été,mûre\n0,1,2,3\n".encode() + b"# \xe9\n", "UTF-8, but line 3"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "not text"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged gzip"),
     ],
 )
 def test_bad_files_are_named_precisely(read, content, message):

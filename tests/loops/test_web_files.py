@@ -117,7 +117,7 @@ def test_a_web_with_no_self_effect_warns(read):
         (dia(shape="UML - Class"), "'kelp'.* is a 'UML - Class'"),
         ('<!DOCTYPE d [<!ENTITY name "kelp">]>' + DIA.replace("kelp", "&name;"), "entities"),
         (DIA[:-20], "not well-formed"),
-        (gzip.compress(bytes(10_000_001), 1), "more than 10 MB"),
+        (gzip.compress(bytes(10_000_001), 1, mtime=0), "more than 10 MB"),
         (qmm((0, 1, "bar")), "arrow 'bar'"),
         ('{"nodes": [{"id": 1}], "edges": [{"from": 1, "to": 2}]}', "does not list"),
         ('{"nodes": [{"id": 1}], "edges": [{"from": 1, "to": 1}]}', "no arrow"),

@@ -1,8 +1,14 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxeco._stability._hurwitz import characteristic_polynomial, is_hurwitz, is_stable
+from jaxeco._hurwitz import coefficients, is_hurwitz
+from jaxeco._loops._draws import _STABLE, _verdict
+
+
+def is_stable(matrix):
+    return _verdict(jnp.asarray(matrix, float)) & _STABLE > 0
 
 
 @pytest.mark.parametrize("size", [1, 2, 4, 5, 12])
@@ -10,7 +16,7 @@ def test_agrees_with_lapack_on_sparse_random_matrices_in_any_unit(size):
     rng = np.random.default_rng(size)
     matrices = rng.normal(size=(300, size, size)) * (rng.random((300, size, size)) < 0.6)
     matrices -= rng.uniform(0, 1.5 * size**0.5, (300, 1, 1)) * np.eye(size)
-    both = jax.jit(jax.vmap(lambda m: (characteristic_polynomial(m), is_stable(m))))
+    both = jax.jit(jax.vmap(lambda m: (jnp.stack(coefficients(m)), is_stable(m))))
     expected = np.linalg.eigvals(matrices).real.max(axis=1) < 0
     assert 0 < expected.sum() < 300
     np.testing.assert_allclose(both(matrices)[0], list(map(np.poly, matrices)), 1e-8, 1e-8)

@@ -2,10 +2,9 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
-from ..._errors import InputError, JaxecoWarning
+from ..._errors import InputError, warn
 from ..._loops._links import Digraph, has_arrow, parse_arrow
 from ..._loops._web import Web
 from .._table import parse_table, read_table
@@ -49,11 +48,9 @@ def read(
         digraph = _from_text(text, name, delimiter, transpose)
     web = Web(digraph)
     if not self_limited and not digraph.present.diagonal().any():
-        warnings.warn(
+        warn(
             f"{name}: no node has an effect on itself, so the web is never stable. If every node "
-            "limits itself, give self_limited=True (--self-limited).",
-            JaxecoWarning,
-            stacklevel=2,
+            "limits itself, give self_limited=True (--self-limited)."
         )
     return web.self_limited() if self_limited else web
 

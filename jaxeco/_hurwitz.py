@@ -15,13 +15,8 @@ from jax import Array
 _LARGEST_BY_MINORS = 4
 
 
-def characteristic_polynomial(matrix: Any) -> Array:
-    """The n + 1 coefficients of det(λI - matrix), highest power first as in `numpy.poly`."""
-    return jnp.stack(coefficients(jnp.asarray(matrix, dtype=float)))
-
-
 def coefficients(matrix: Array) -> list[Array]:
-    """`characteristic_polynomial` as a list of scalars."""
+    """The n + 1 coefficients of det(λI - matrix), highest power first as in `numpy.poly`."""
     size = len(matrix)
     if size > _LARGEST_BY_MINORS:
         return list(_by_recurrence(_hessenberg(matrix)))
@@ -80,16 +75,3 @@ def is_hurwitz(polynomial: Sequence[Any] | Array) -> Array:
         following = [a - ratio * b for a, b in zip(upper[1:], [*lower[1:], 0], strict=False)]
         upper, lower = lower, following
     return stable
-
-
-def is_stable(matrix: Any, margin: Any = 1e-10) -> Array:
-    """Whether every eigenvalue has a real part below ``-margin`` times the largest entry.
-
-    The margin keeps rounding from making a zero or purely imaginary eigenvalue look stable.
-    Entries should be in like units, as those of a Jacobian in logarithms of densities are.
-    """
-    matrix = jnp.asarray(matrix, dtype=float)
-    if not len(matrix):
-        return jnp.asarray(True)
-    shifted = matrix / jnp.abs(matrix).max() + margin * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return is_hurwitz(coefficients(shifted))

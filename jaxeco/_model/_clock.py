@@ -1,0 +1,72 @@
+"""Where a model stands in time: its schedules, and copies that begin at another moment."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from ._checks import depends_on_time
+from ._keys import value_of
+from ._model import Model
+from ._pulse import Every, Pulse, Times, rewritten
+
+
+def is_forced(model: Model) -> bool:
+    """Whether a model has pulses or depends on time."""
+    return bool(model.pulses) or depends_on_time(model)
+
+
+def in_phase(model: Model) -> Model:
+    """`model` with its periodic pulses in the same phase, but beginning in (0, period].
+
+    Its run from 0 to a whole period then has each pulse once.
+    """
+    params = dict(model.params)
+
+    def moved(times: Times) -> Times:
+        if isinstance(times, Every) and times.first != times.period:
+            return _next_after(model, times, 0.0, 1e-12, params)
+        return times
+
+    pulses = _rescheduled(model.pulses, moved)
+    return dataclasses.replace(model, params=params, pulses=pulses)
+
+
+def from_time(model: Model, since: Any) -> Model:
+    """`model` with its clock set so that time 0 is `since`, just after any pulse that is due."""
+    params = model.params | {"_since": since}
+
+    def moved(times: Times) -> Times:
+        return _next_after(model, times, since, 1e-9, params) if isinstance(times, Every) else times
+
+    return dataclasses.replace(
+        model,
+        breaks=tuple(map(moved, model.breaks)),
+        pulses=_rescheduled(model.pulses, moved),
+        params=params,
+        function=_Later(model.function),
+        arguments=(*model.arguments, "_since"),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Later:
+    function: Callable[..., Any]
+
+    def __call__(self, t: Any, x: Any, *, _since: Any, **params: Any) -> Any:
+        return self.function(t + _since, x, **params)
+
+
+def _next_after(
+    model: Model, times: Every, since: Any, rounding: float, params: dict[str, Any]
+) -> Every:
+    """`times`, counted from `since`. The first becomes a new entry of `params`."""
+    first, period = value_of(model, times.first) - since, value_of(model, times.period)
+    name = f"_first{len(params)}"
+    params[name] = first - period * (jnp.ceil(first / period - rounding) - 1)
+    return Every(times.period, name)
+
+
+def _rescheduled(pulses: tuple[Pulse, ...], moved: Callable[[Times], Times]) -> tuple[Pulse, ...]:
+    return tuple(rewritten(pulse, times=tuple(map(moved, pulse.times))) for pulse in pulses)
