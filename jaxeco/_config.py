@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jaxlib.version
 
 from ._errors import warn
 
@@ -20,6 +21,12 @@ XLA_OPTIONS = {
     "xla_cpu_use_multi_output_fusion": "true",
     "xla_cpu_disable_loop_unrolling": "true",
 }
+# An option that LLVM or XLA does not know is fatal, so these go only to releases that have them.
+_CHECKED_RELEASE = tuple(map(int, jaxlib.version.__version__.split(".")[:2])) <= (0, 12)
+if _CHECKED_RELEASE:  # or a loop with many arrays is left scalar
+    XLA_OPTIONS["-vectorize-memory-check-threshold"] = "4000"
+CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if _CHECKED_RELEASE else {}
+"""For the programs of ensembles. It lets them use AVX-512 where the processor has it."""
 
 _TOO_LATE = "off: JAX computed something before jaxeco was imported"
 _tuning = "off: JAXECO_CONFIGURE=0"

@@ -145,7 +145,8 @@ def sweep_quietly(
     check_species_over(ensemble, end)
     if ensemble.design.size >= 10_000:
         warn_if_tuning_came_late()
-    return run(plan, ensemble, plan.layout(model, start), block=plan.block, **where)
+    layout = plan.layout(model, start)
+    return run(plan, ensemble, layout, block=plan.block, regroups=until_settled, **where)
 
 
 def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
@@ -214,18 +215,17 @@ class _Plan:
         options: dict[str, Any] = {"block": self.block, "x64": self.dtype.itemsize == 8}
         if not self.until_settled:
             return chunk.map(_member, *shared, self.ts, **options)
-        results = chunk.map(_settling_member, *shared, None, **options)
-        going = np.arange(len(chunk))
+        results: dict[str, np.ndarray] = {}
+        going, state = np.arange(len(chunk)), chunk.map(_settling_member, *shared, None, **options)
         for stage in np.array(STAGES, dtype=np.int32):
-            state = {"state": results["state"][going]}
             after = chunk[going].map(_settling_member, *shared, stage, per_member=state, **options)
-            results = after | results  # the first stage has every member
+            order = np.flatnonzero(after["going"])
+            order = order[np.argsort(after["work"][order])]
+            state = {"state": after.pop("state")[order]}
+            results = results or after  # the first stage has every member
             overwrite(results, going, after)
-            # Members that have taken as many steps will go on doing so, and share a block well.
-            going = going[after["going"]][np.argsort(after["steps"][after["going"]])]
-            if not going.size:
+            if not (going := going[order]).size:
                 break
-        del results["state"]  # its size depends on the solver
         return results
 
     def layout(self, model: Model, x0: Any) -> Layout:

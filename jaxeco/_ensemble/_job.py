@@ -7,6 +7,7 @@ from ._chunk import Ensemble, Task
 from ._program import GPU_BLOCKS
 
 _CHUNKS_A_CORE = 8
+_BLOCKS_A_DEALT_CHUNK = 128
 _CPU_CHUNK_BYTES = 16 << 20
 _GPU_CHUNK_BYTES = 256 << 20
 
@@ -15,9 +16,15 @@ class Job:
     """A task, and the spans of an ensemble's members that await it."""
 
     def __init__(
-        self, task: Task, ensemble: Ensemble, spans: Iterable[range], block: int, member_bytes: int
+        self,
+        task: Task,
+        ensemble: Ensemble,
+        spans: Iterable[range],
+        block: int,
+        member_bytes: int,
+        dealt: bool = False,
     ) -> None:
-        self.task, self.ensemble = task, ensemble
+        self.task, self.ensemble, self.dealt = task, ensemble, dealt
         _ = ensemble.computation  # traced once, here, and not by every thread that starts
         self._waiting = deque(span for span in spans if span)
         self._block = block
@@ -29,6 +36,17 @@ class Job:
         fitting = _CPU_CHUNK_BYTES // self._member_bytes
         share = min(self.size // (_CHUNKS_A_CORE * cores), most, fitting)
         return self._block * max(1, share // self._block)
+
+    def deal(self, cores: int) -> int:
+        """Deal the members out like cards into a few long chunks, and return their length.
+
+        Every chunk then has its share of the slow members, so all cost about the same.
+        """
+        (span,) = self._waiting
+        most = min(_BLOCKS_A_DEALT_CHUNK * self._block, _CPU_CHUNK_BYTES // self._member_bytes)
+        count = min(cores * -(-self.size // (cores * max(1, most))), -(-self.size // self._block))
+        self._waiting = deque(span[first::count] for first in range(count))
+        return len(self._waiting[0])
 
     def gpu_length(self, gpus: int) -> int:
         """As many members as give each GPU a chunk. A resumed run gets the same number."""

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._config import CPU_COMPILER_OPTIONS
 from . import _traces
 from ._program import GPU_BLOCKS, Inputs, Member, Program, Recipe
 
@@ -47,6 +48,7 @@ class Kernel:
 
     def __init__(self, recipe: Recipe, device: Any, gpu_block: int) -> None:
         self._device, self._x64 = device, recipe.x64
+        on_cpu = device.platform == "cpu"
         memory = (device.memory_stats() or {}).get("bytes_limit")
         sharding = jax.sharding.SingleDeviceSharding(device)
         with jax.enable_x64(recipe.x64):
@@ -61,7 +63,7 @@ class Kernel:
                 target=importlib.import_module, args=["xarray"], daemon=True
             )
             importing.start()
-            self._compiled = lowered.compile()
+            self._compiled = lowered.compile(CPU_COMPILER_OPTIONS if on_cpu else None)
             importing.join()
 
     def __call__(

@@ -38,7 +38,10 @@ def compute(job: Job) -> Generator[tuple[range, Table], None, None]:
     devices, stop = workers(), threading.Event()
     on_cpu = _kernel.platform_of(devices[0]) == "cpu"
     count = len(devices)
-    length = job.cpu_length(count, _LONGEST_CPU_CHUNK) if on_cpu else job.gpu_length(count)
+    if not on_cpu:
+        length = job.gpu_length(count)
+    else:
+        length = job.deal(count) if job.dealt else job.cpu_length(count, _LONGEST_CPU_CHUNK)
     pace: dict[_kernel.Kernel, int] = {}
     waiting: queue.SimpleQueue[range | None] = queue.SimpleQueue()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -47,7 +50,7 @@ def compute(job: Job) -> Generator[tuple[range, Table], None, None]:
         try:
             with jax.enable_x64(True):
                 while span is not None and not stop.is_set():
-                    index = np.arange(span.start, span.stop)
+                    index = np.arange(span.start, span.stop, span.step)
                     chunk = Chunk(job.ensemble, index, device, stop, pace, length)
                     finished.put((span, job.task(chunk)))
                     span = waiting.get()

@@ -32,12 +32,14 @@ def run(
     layout: Layout,
     *,
     block: int = 32,
+    regroups: bool = False,
     store: Any = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """Compute every member. Chunks hold whole multiples of `block` members.
 
+    A task that `regroups` its members as it goes gets long chunks, so that its last blocks are full.
     With a `store`, only the members that it lacks are computed, and the result is read lazily.
     `client` is a Dask client or the address of a scheduler.
     """
@@ -54,11 +56,11 @@ def run(
         name: np.empty((design.size, *layout.shape(name)), spec.dtype)
         for name, spec in layout.fields.items()
     }
-    job = Job(task, ensemble, [range(design.size)], block, member_bytes)
+    job = Job(task, ensemble, [range(design.size)], block, member_bytes, dealt=regroups)
     with _computer(client) as compute, closing(_with_progress(compute, job, progress)) as spans:
         for span, results in spans:
             for name, values in flat.items():
-                values[span.start : span.stop] = results[name]
+                values[span.start : span.stop : span.step] = results[name]
     return to_dataset(flat, design, layout)
 
 

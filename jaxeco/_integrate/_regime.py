@@ -3,6 +3,7 @@
 Every test asks for positive evidence. Whatever has none is UNSETTLED.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -159,9 +160,11 @@ def _rhythm(intervals: Array) -> tuple[Array, Array]:
     padded = jnp.concatenate([intervals, jnp.full_like(intervals, jnp.nan)])
     change = intervals - padded[later]  # lag × pair
     size = jnp.nan_to_num(jnp.abs(change))
-    periods = jnp.where(lags[:, None] > np.arange(CROSSINGS - 1), intervals, 0).sum(axis=1)
+    # XLA would hand a sum or a maximum over so many floats to a library, and split the kernel.
+    periods = jnp.stack(list(accumulate(intervals[: lags.size])))
+    alike = size * lags[:, None].astype(size.dtype) < _SAME_INTERVAL * periods[:, None]
     complete = ~jnp.isnan(intervals[2 * lags - 1])
-    fits = complete & (size.max(axis=1) * lags.astype(size.dtype) < _SAME_INTERVAL * periods)
+    fits = complete & alike.all(axis=1)
     period = jnp.where(fits, periods, jnp.inf).min()
     # Intervals that converge change one way at some lag, or ever less.
     wavers = (change[:, 1:] * change[:, :-1] < 0).any(axis=1)[:3].all()

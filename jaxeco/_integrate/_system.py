@@ -43,9 +43,12 @@ def any_of(parts: Iterable[Array]) -> Array:
 
 
 def block_size(model: Model) -> int:
-    """How many members a CPU should step together: fewer as each takes more of the cache."""
+    """How many members a CPU should step together: fewer as each takes more of the cache.
+
+    Below 64, LLVM finds some loops too short to be worth vectorising.
+    """
     count = len(model.variables)
-    return 32 if count <= 16 else 8 if count <= 32 else 4
+    return 64 if count <= 16 else 8 if count <= 32 else 4
 
 
 @by_structure
