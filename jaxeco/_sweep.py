@@ -15,16 +15,16 @@ from ._batches import (
 )
 from ._codes import Regime, SolverKind, Status
 from ._config import double_precision, warn_if_tuning_came_late
-from ._ensemble import Chunk, Ensemble, Field, Layout, Member, overwrite, run
+from ._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, overwrite, run
 from ._errors import InputError, unknown_name
 from ._integrate import (
     DEFAULT_MAX_STEPS,
-    STAGES,
     SUMMARIES,
     Settings,
     block_size,
     checked_settings,
     settle,
+    stages,
     summarise,
 )
 from ._model import Every, Model, check_model, depends_on_time, provenance
@@ -182,10 +182,10 @@ def _settling_member(
     keep: tuple[str, ...],
     transient: Array,
     t1: Array,
-    stage: Array | None,
+    legs: Array | None,
 ) -> dict[str, Array]:
     state = member.extra.get("state")
-    return settle(member.model, member.x0, transient, t1, settings, keep, state, stage)
+    return settle(member.model, member.x0, transient, t1, settings, keep, state, legs)
 
 
 @dataclass(frozen=True)
@@ -215,10 +215,12 @@ class _Plan:
         options: dict[str, Any] = {"block": self.block, "x64": self.dtype.itemsize == 8}
         if not self.until_settled:
             return chunk.map(_member, *shared, self.ts, **options)
-        results: dict[str, np.ndarray] = {}
+        if settings is not self.settings:  # the few that turn out stiff would leave a block empty
+            options["block"] = min(self.block, 32)
+        results: Table = {}
         going, state = np.arange(len(chunk)), chunk.map(_settling_member, *shared, None, **options)
-        for stage in np.array(STAGES, dtype=np.int32):
-            after = chunk[going].map(_settling_member, *shared, stage, per_member=state, **options)
+        for legs in stages():
+            after = chunk[going].map(_settling_member, *shared, legs, per_member=state, **options)
             order = np.flatnonzero(after["going"])
             order = order[np.argsort(after["work"][order])]
             state = {"state": after.pop("state")[order]}

@@ -90,8 +90,11 @@ class Kernel:
     def _call(self, common: list[Array], inputs: Inputs, start: int, count: int) -> dict[str, Any]:
         block, capacity = self.block, self.capacity
         # Spare lanes repeat the last member, so they cost no steps of their own.
-        lanes = start + np.minimum(np.arange(capacity), count - 1).reshape(-1, block)
-        blocked = jax.tree.map(lambda column: column[lanes], inputs)
+        lanes: Any = start + np.minimum(np.arange(capacity), count - 1)
+        lanes = slice(start, start + count) if count == capacity else lanes
+        blocked = jax.tree.map(
+            lambda v: v[lanes].reshape(capacity // block, block, *v.shape[1:]), inputs
+        )
         outputs = self._compiled(common, blocked, np.int32(-(-count // block)))
         return jax.tree.map(
             lambda out: np.asarray(out).reshape(capacity, *out.shape[2:])[:count], outputs

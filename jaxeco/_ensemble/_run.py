@@ -39,7 +39,7 @@ def run(
 ) -> "xr.Dataset":
     """Compute every member. Chunks hold whole multiples of `block` members.
 
-    A task that `regroups` its members as it goes gets long chunks, so that its last blocks are full.
+    A task that `regroups` its members as it goes gets long chunks, to keep its blocks full.
     With a `store`, only the members that it lacks are computed, and the result is read lazily.
     `client` is a Dask client or the address of a scheduler.
     """

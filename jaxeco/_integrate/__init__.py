@@ -2,7 +2,7 @@
 
 from ._driver import Driver, Run, batched_like
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
-from ._settling import STAGES, settle
+from ._settling import settle, stages
 from ._solve import Solution, as_times, solve
 from ._summarise import SUMMARIES, summarise
 from ._system import System, block_size, cancels, check_species, largest, small_graph
@@ -10,7 +10,6 @@ from ._trajectory import by_one_solver, needs_stiff_solver, trajectory, with_sti
 
 __all__ = [
     "DEFAULT_MAX_STEPS",
-    "STAGES",
     "SUMMARIES",
     "Driver",
     "Run",
@@ -29,6 +28,7 @@ __all__ = [
     "settle",
     "small_graph",
     "solve",
+    "stages",
     "summarise",
     "trajectory",
     "with_stiff_fallback",

@@ -56,6 +56,13 @@ class Run(NamedTuple):
     seen: Any
 
 
+class Pause(NamedTuple):
+    """A run stops short of its end once it has passed both."""
+
+    t: Array
+    steps: Array
+
+
 def select(condition: Array, new: Any, old: Any) -> Any:
     """`new` where the scalar `condition` holds, or else `old`."""
     return jax.tree.map(lambda a, b: b if a is b else lax.select(condition, a, b), new, old)
@@ -118,15 +125,17 @@ class Driver:
             seen=None,
         )
 
-    def advance(self, run: Run, end: Array, observer: Observer | None = None) -> Run:
-        """The run at time `end`, after any pulse that falls there, or where it failed."""
+    def advance(
+        self, run: Run, end: Array, observer: Observer | None = None, pause: Pause | None = None
+    ) -> Run:
+        """The run at `end` or its `pause`, after any pulse that falls there, or where it failed."""
 
-        def step(run: Run, end: Array) -> tuple[Run, Array]:
-            run = self._step(run, end, observer)
-            waiting = ~self._reached(run.point.t, end) | self._jump_is_due(run)
+        def step(run: Run, goal: tuple[Array, Pause | None]) -> tuple[Run, Array]:
+            run = self._step(run, *goal, observer)
+            waiting = ~self._has_arrived(run, *goal) | self._jump_is_due(run)
             return run, ~waiting | (run.status != Status.OK)
 
-        return repeat(step, run, end, self.system.dtype, self.settings.reverse)
+        return repeat(step, run, (end, pause), self.system.dtype, self.settings.reverse)
 
     def accrued(self, run: Run) -> Array:
         """Each variable's logarithm less what pulses added. It runs on for absent species."""
@@ -160,6 +169,12 @@ class Driver:
     def _reached(self, t: Array, end: Array) -> Array:
         return t >= end - self.system.resolution(end)
 
+    def _has_arrived(self, run: Run, end: Array, pause: Pause | None) -> Array:
+        arrived = self._reached(run.point.t, end)
+        if pause is None:
+            return arrived
+        return arrived | ((run.steps >= pause.steps) & (run.point.t >= pause.t))
+
     def _shortest(self, t: Array) -> Array:
         return self.system.resolution(t) + self._span * self.system.floor**0.5
 
@@ -168,10 +183,10 @@ class Driver:
             return jnp.asarray(False)
         return self._jumps.is_due(self._jumps.next_time(run.calendar), run.point.t)
 
-    def _step(self, run: Run, end: Array, observer: Observer | None) -> Run:
+    def _step(self, run: Run, end: Array, pause: Pause | None, observer: Observer | None) -> Run:
         system, start, h = self.system, run.point, run.h
         running = run.status == Status.OK
-        stepping = running & ~self._reached(start.t, end) & ~self._jump_is_due(run)
+        stepping = running & ~self._has_arrived(run, end, pause) & ~self._jump_is_due(run)
         if self._extinction:  # a start may lie below the threshold
             start = self._extinction.remove(start, False)
         stop = end

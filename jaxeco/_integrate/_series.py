@@ -1,7 +1,11 @@
-"""Taylor coefficients of a graph's solution, by one recurrence for each operation."""
+"""Taylor coefficients of a graph's solution, by one recurrence for each operation.
+
+Most of the work is in convolutions. Above order 0, many series are multiples of one another, as
+those of an uptake and of the growth that it feeds are, and these share their convolutions.
+"""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,12 +13,13 @@ from jax import lax
 
 from ._expression import OPERATIONS, Graph, Node, in_order
 
-Series = list[Any]
-"""Coefficients from order 0 up. None stands for one that is known to be zero."""
+_ONE = object()  # a factor that costs nothing. None is a term that is known to be zero.
 
 
 def _times(a: Any, b: Any) -> Any:
-    return None if a is None or b is None else lax.mul(a, b)
+    if a is None or b is None:
+        return None
+    return b if a is _ONE else a if b is _ONE else lax.mul(a, b)
 
 
 def _scaled(number: float, a: Any) -> Any:
@@ -30,84 +35,155 @@ def _minus(a: Any, b: Any) -> Any:
     return a if b is None else lax.neg(b) if a is None else lax.sub(a, b)
 
 
-def _product(a: Series, b: Series, k: int, first: int = 0) -> Any:
-    """Coefficient k of a·b, leaving out the terms of `a` below `first`."""
-    if a is b and first == 0:
-        pairs = _total(_times(a[j], a[k - j]) for j in range((k + 1) // 2))
-        return _total([_scaled(2, pairs), None if k % 2 else _times(a[k // 2], a[k // 2])])
-    return _total(_times(a[j], b[k - j]) for j in range(first, k + 1))
+class _Series:
+    """Coefficients that are computed when first read. Above order 0 it is ``slope * base``."""
+
+    def __init__(self, value: Any, term: Callable[[int], Any]) -> None:
+        self._terms, self._term = [value], term
+        self.base: _Series = self
+        self.slope: Any = _ONE
+        self._convolutions: dict[tuple[_Series, int], Any] = {}
+
+    def __getitem__(self, k: int) -> Any:
+        while len(self._terms) <= k:
+            self._terms.append(self._term(len(self._terms)))
+        return self._terms[k]
+
+    def multiple(self, value: Any, factor: Any = _ONE) -> "_Series":
+        """The series from `value` whose changes are `factor` times those of this one."""
+        slope = _times(factor, self.slope)
+        series = _Series(value, lambda k: _times(slope, self.base[k]))
+        series.base, series.slope = self.base, slope
+        return series
+
+    def convolved(self, other: "_Series", k: int) -> Any:
+        """The part of coefficient k of a product that has no factor of order 0."""
+        if (other, k) not in self._convolutions:
+            if other is self:
+                pairs = _total(_times(self[j], self[k - j]) for j in range(1, (k + 1) // 2))
+                middle = None if k % 2 else _times(self[k // 2], self[k // 2])
+                total = _total([_scaled(2, pairs), middle])
+            else:
+                total = _total(_times(self[j], other[k - j]) for j in range(1, k))
+            self._convolutions[other, k] = other._convolutions[self, k] = total
+        return self._convolutions[other, k]
 
 
-class _Recurrence:
-    """Extends the series of one operation by a coefficient at a time."""
+def _constant(value: Any) -> _Series:
+    return _Series(value, lambda k: None)
 
-    def __init__(self, node: Node, args: list[Series]) -> None:
-        self.op, self.args = node.op, args
-        a0 = args[0][0]
-        value = OPERATIONS[node.op](*(arg[0] for arg in args))
-        self.series: Series = [value]
-        self._weighted: Series = [None]  # k times coefficient k, of the argument or the result
-        self._slope: Series = []  # the function's derivative along the argument
-        self._reciprocal = None
+
+def _product(a: _Series, b: _Series, value: Any = None) -> _Series:
+    by_a, by_b, by_both = _times(a.slope, b[0]), _times(a[0], b.slope), _times(a.slope, b.slope)
+
+    def term(k: int) -> Any:
+        inner = _times(by_both, a.base.convolved(b.base, k))
+        return _total([inner, _times(by_a, a.base[k]), _times(by_b, b.base[k])])
+
+    return _Series(_times(a[0], b[0]) if value is None else value, term)
+
+
+def _quotient(a: _Series, b: _Series, value: Any, reciprocal: Any) -> _Series:
+    """a / b, where `value` is None if a[0] is zero."""
+    by_b = _times(value, b.slope)
+
+    def term(k: int) -> Any:
+        known = _total([_times(b.slope, b.base.convolved(result, k)), _times(by_b, b.base[k])])
+        return _times(_minus(a[k], known), reciprocal)
+
+    result = _Series(value, term)
+    return result
+
+
+def _integral(value: Any, a: _Series, slope: Callable[[_Series], _Series]) -> _Series:
+    """The series c from `value` for which c' = slope(c) a'."""
+    weighted = _Series(None, lambda k: _scaled(k, a[k]))
+
+    def term(k: int) -> Any:
+        return _scaled(1 / k, _total(_times(weighted[j], along[k - j]) for j in range(1, k + 1)))
+
+    result = _Series(value, term)
+    along = slope(result)
+    return result
+
+
+class _Expansion:
+    """The series of each operation of a graph, from those of its arguments."""
+
+    def __init__(self, dtype: Any) -> None:
+        self._one = jnp.ones((), dtype)
+        self._fractions: dict[_Series, tuple[Any, _Series]] = {}
+
+    def of(self, node: Node, a: _Series, b: _Series) -> _Series:
+        """`a` and `b` are the first and the last argument."""
+        first, last = node.args[0].is_constant, node.args[-1].is_constant
+        if node.op == "div":
+            return self._divided(a, b, first)
+        value, one = OPERATIONS[node.op](*(a[0], b[0])[: len(node.args)]), self._one
         match node.op:
-            case "div":
-                self._reciprocal = 1 / args[1][0]
-                self.series = [_times(a0, self._reciprocal)]
-            case "log" | "pow" | "sqrt":
-                self._reciprocal = 1 / a0
-            case "log1p":
-                self._reciprocal = 1 / (1 + a0)
-            case "exp":
-                self._slope = self.series
-            case "expm1":
-                self._slope = [value + 1]
-            case "sin":
-                self._slope = [lax.cos(a0)]
-            case "cos":
-                self._slope = [-lax.sin(a0)]
-            case "tanh":
-                self._slope = [1 - value * value]
-            case "logistic":
-                self._slope = [value * (1 - value)]
-
-    def extend(self, k: int) -> None:
-        a, b, c = self.args[0], self.args[-1], self.series
-        match self.op:
+            case "add" if first or last:
+                return (b if first else a).multiple(value)
             case "add":
-                c.append(_total([a[k], b[k]]))
+                return _Series(value, lambda k: _total([a[k], b[k]]))
+            case "sub" if first or last:
+                return b.multiple(value, -one) if first else a.multiple(value)
             case "sub":
-                c.append(_minus(a[k], b[k]))
+                return _Series(value, lambda k: _minus(a[k], b[k]))
             case "neg":
-                c.append(_minus(None, a[k]))
+                return a.multiple(value, -one)
+            case "mul" if first or last:
+                return b.multiple(value, a[0]) if first else a.multiple(value, b[0])
             case "mul":
-                c.append(_product(a, b, k))
-            case "div":
-                c.append(_times(_minus(a[k], _product(b, c, k, first=1)), self._reciprocal))
-            case "log" | "log1p":  # a c' = a'
-                known = _total(_times(self._weighted[j], a[k - j]) for j in range(1, k))
-                self._weighted.append(_times(_minus(_scaled(k, a[k]), known), self._reciprocal))
-                c.append(_scaled(1 / k, self._weighted[k]))
-            case "pow" | "sqrt":  # a c' = p a' c
-                self._weighted.append(_scaled(k, a[k]))
-                exponent = b[0] if self.op == "pow" else c[0].dtype.type(0.5)
-                rise = _times(exponent + 1, _scaled(1 / k, _product(self._weighted, c, k, first=1)))
-                c.append(_times(_minus(rise, _product(a, c, k, first=1)), self._reciprocal))
-            case _:  # c' = slope a'
-                self._weighted.append(_scaled(k, a[k]))
-                c.append(_scaled(1 / k, _product(self._weighted, self._slope, k, first=1)))
-                self._extend_slope(k)
-
-    def _extend_slope(self, k: int) -> None:
-        c = self.series
-        match self.op:
+                return _product(a, b, value)
+            case "log" | "log1p":
+                return self._logarithm(a if node.op == "log" else a.multiple(1 + a[0]), value)
+            case "pow" if not last:
+                return _integral(value, _product(self._logarithm(a, lax.log(a[0])), b), lambda c: c)
+            case "pow" | "sqrt":
+                return _power(a, b[0] if node.op == "pow" else one / 2, value)
+            case "exp":
+                return _integral(value, a, lambda c: c)
             case "expm1":
-                self._slope.append(c[k])
+                return _integral(value, a, lambda c: c.multiple(value + 1))
             case "sin" | "cos":
-                self._slope.append(_scaled(-1 / k, _product(self._weighted, c, k, first=1)))
+                slope = lax.cos(a[0]) if node.op == "sin" else -lax.sin(a[0])
+                return _integral(
+                    value, a, lambda c: _integral(slope, a, lambda _: c.multiple(-value, -one))
+                )
             case "tanh":
-                self._slope.append(_minus(None, _product(c, c, k)))
-            case "logistic":
-                self._slope.append(_minus(c[k], _product(c, c, k)))
+                return _integral(value, a, lambda c: _product(c, c).multiple(1 - value**2, -one))
+        assert node.op == "logistic"
+        return _integral(value, a, lambda c: _product(c, c.multiple(1 - value, -one)))
+
+    def _logarithm(self, a: _Series, value: Any) -> _Series:
+        return _integral(value, a, lambda c: self._divided(_constant(self._one), a, True))
+
+    def _divided(self, a: _Series, b: _Series, constant: bool) -> _Series:
+        if b not in self._fractions:
+            reciprocal = 1 / b[0]
+            self._fractions[b] = reciprocal, _quotient(b.base, b, None, reciprocal)
+        reciprocal, fraction = self._fractions[b]
+        value = _times(a[0], reciprocal)
+        if not constant and a.base is not b.base:
+            return _quotient(a, b, value, reciprocal)
+        # With u their common base, a / b changes in proportion to (u - u[0]) / b.
+        rise = None if constant else _times(a.slope, self._one)
+        return fraction.multiple(value, _minus(rise, _times(value, b.slope)))
+
+
+def _power(a: _Series, exponent: Any, value: Any) -> _Series:
+    """The series c of a ** exponent, from a c' = exponent a' c."""
+    weighted, reciprocal = _Series(None, lambda k: _scaled(k, a[k])), 1 / a[0]
+
+    def term(k: int) -> Any:
+        def against(series: _Series) -> Any:
+            return _total(_times(series[j], result[k - j]) for j in range(1, k + 1))
+
+        rise = _times(exponent + 1, _scaled(1 / k, against(weighted)))
+        return _times(_minus(rise, against(a)), reciprocal)
+
+    result = _Series(value, term)
+    return result
 
 
 def solution_series(
@@ -118,32 +194,31 @@ def solution_series(
     densities: Sequence[Any],
     floor: float,
     order: int,
-) -> list[Series]:
+) -> list[list[Any]]:
     """Coefficients 1 to `order`, in (time - t) / h, of each log density or inflow variable."""
-    zeros: Series = [None] * order
-    series: dict[Node, Series] = {graph.time: [t, h, *zeros]}
-    for node, density, log in zip(graph.densities, densities, logarithmic, strict=True):
-        series[node] = [density + floor if log else density]
+    steps = [None, *(_scaled(1 / k, h) for k in range(1, order + 1))]
+    changes: list[_Series] = []
 
-    def of(node: Node) -> Series:
-        return [jnp.asarray(node.value, h.dtype), *zeros] if node.is_constant else series[node]
+    def variable(i: int, value: Any) -> _Series:
+        return _Series(value, lambda k: _times(steps[k], changes[i][k - 1]))
 
-    recurrences = []
+    series = {graph.time: _Series(t, lambda k: h if k == 1 else None)}
+    for i, (node, x, log) in enumerate(zip(graph.densities, densities, logarithmic, strict=True)):
+        series[node] = variable(i, x + floor if log else x)
+
+    def of(node: Node) -> _Series:
+        return _constant(jnp.asarray(node.value, h.dtype)) if node.is_constant else series[node]
+
+    expansion = _Expansion(h.dtype)
     for node in in_order(graph.rates):
-        recurrences.append(_Recurrence(node, list(map(of, node.args))))
-        series[node] = recurrences[-1].series
+        series[node] = expansion.of(node, of(node.args[0]), of(node.args[-1]))
     rates = list(map(of, graph.rates))
-    coefficients: list[Series] = [[] for _ in rates]
-    for k in range(order):
-        if k:
-            for recurrence in recurrences:
-                recurrence.extend(k)
-        step = _scaled(1 / (k + 1), h)
-        for i, (node, log) in enumerate(zip(graph.densities, logarithmic, strict=True)):
-            coefficients[i].append(_times(step, rates[i][k]))
-            if not log:
-                series[node].append(coefficients[i][k])
-            elif k + 1 < order:  # x' = x times the rate, for x without its floor
-                x = [densities[i], *series[node][1:]]
-                series[node].append(_times(step, _product(rates[i], x, k)))
-    return [[jnp.zeros_like(h) if c is None else c for c in row] for row in coefficients]
+    for node, x, log, rate in zip(graph.densities, densities, logarithmic, rates, strict=True):
+        # x' is the rate times x without its floor.
+        changes.append(_product(rate, series[node].multiple(x)) if log else rate)
+    for k in range(1, order):  # in order, so that no read recurses through the whole graph
+        for each in series.values():
+            each.base[k]
+    zero = jnp.zeros_like(h)
+    terms = ([_times(steps[k + 1], rate[k]) for k in range(order)] for rate in rates)
+    return [[zero if term is None else term for term in row] for row in terms]

@@ -4,8 +4,8 @@ A block of members waits for its slowest. So a run goes in stages, with its whol
 one vector between them, and each stage takes only the members that are still going.
 """
 
-from collections.abc import Collection
-from itertools import pairwise
+from collections.abc import Collection, Iterator
+from itertools import chain, repeat
 from typing import Any
 
 import jax
@@ -16,18 +16,21 @@ from jax.flatten_util import ravel_pytree
 
 from .._codes import Status
 from .._model import Model
-from ._driver import Driver, select
-from ._regime import LEGS
+from ._driver import Driver, Pause, select
 from ._settings import Settings
 from ._summarise import Progress, Summariser
+from ._system import System
 
-# Where the legs of the transient end, as fractions of it. Judging a leg costs about 30 steps, so
-# the short early ones grow faster.
-_EARLY = 1 / np.cumprod(np.repeat([1, 1.2, 1.25, 1.3, 1.4, 1.5], [1, 6, 4, 3, 3, 3]))[::-1]
-STAGES = tuple(pairwise([0, *range(4, _EARLY.size + LEGS + 1)]))
-"""The first leg of each stage, and the one after its last."""
+# Until the transient ends, legs are measured in steps, so that a block's members finish together.
+_LEAST_STEPS, _STEP_SHARE = 32, 5
+_FIRST_LEG = 1 / 256  # of the transient: a shorter run could miss a drift that shows by the end
 
 _RUNNING, _CLOSING, _STOPPED = range(3)
+
+
+def stages() -> Iterator[np.int32]:
+    """The number of legs in each stage: several while they are short."""
+    return map(np.int32, chain([4, 2, 2, 2, 2], repeat(1)))
 
 
 def settle(
@@ -38,9 +41,9 @@ def settle(
     settings: Settings,
     keep: Collection[str],
     state: Array | None = None,
-    stage: Any = None,
+    legs: Any = None,
 ) -> dict[str, Array]:
-    """The `state` at the start or, given one, the state and summaries after a `stage`.
+    """The `state` at the start or, given one, the state and summaries after more `legs`.
 
     With those come whether the run is still `going`, and a guess at the `work` of its next leg.
     """
@@ -49,34 +52,55 @@ def settle(
     first, unpack = ravel_pytree((summariser.start(driver.start(x0)), np.int32(_RUNNING)))
     if state is None:
         return {"state": first}
-    ends = summariser.leg_ends(_EARLY)
+    system, fixed = driver.system, summariser.leg_ends(np.ones(1))
 
-    def leg(number: Array, carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
+    def leg(_: Array, carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, phase = carried
-        t, finding, running = progress.run.point.t, progress.finding, phase == _RUNNING
-        end = jnp.select([running, phase == _CLOSING], [ends[number], t + _closing(progress)], t)
-        run = driver.advance(progress.run, end, summariser.observer)
-        progress = summariser.after_leg(progress._replace(run=run))
+        finding, running = progress.finding, phase == _RUNNING
+        end, pause = _next_leg(system, fixed, progress, phase)
+        run = driver.advance(progress.run, end, summariser.observer, pause)
+        progress, t = summariser.after_leg(progress._replace(run=run)), run.point.t
         finding = select(running, progress.finding, finding)
-        settled = running & finding.is_final & (end + 0.999 * progress.legs.length[-1] < t1)
-        settled &= _all_established(model, progress, t1 - end)
-        progress = summariser.restarted(progress, settled | (running & (number < _EARLY.size)))
-        phase = jnp.where(running, jnp.where(settled, _CLOSING, _RUNNING), _STOPPED)
+        lengths = progress.legs.length
+        # A change that shrinks from leg to leg means something only if the legs do not.
+        comparable = (lengths[-2:] > 0.9 * lengths[-3:-1]).all()
+        settled = running & finding.is_final & comparable & (t + 0.999 * lengths[-1] < t1)
+        settled &= _all_established(model, progress, t1 - t)
+        progress = summariser.restarted(progress, settled | (running & (end <= transient)))
+        running &= t < t1 - system.resolution(t1)
+        phase = jnp.select([settled, running], [_CLOSING, _RUNNING], _STOPPED)
         return progress._replace(finding=finding), phase.astype(np.int32)
 
-    progress, phase = lax.fori_loop(stage[0], stage[1], leg, unpack(state))
-    share = jnp.where(phase == _RUNNING, 1, _closing(progress) / progress.legs.length[-1])
+    progress, phase = lax.fori_loop(0, legs, leg, unpack(state))
+    run, (end, pause) = progress.run, _next_leg(system, fixed, progress, phase)
+    pace, t = progress.legs.steps[-1] / progress.legs.length[-1], run.point.t
     return summariser.report(progress) | {
         "state": ravel_pytree((progress, phase))[0],
-        "going": (phase != _STOPPED) & (progress.run.status == Status.OK),
-        "work": share * progress.legs.steps[-1],
+        "going": (phase != _STOPPED) & (run.status == Status.OK),
+        "work": jnp.clip(pause.steps - run.steps, pace * (pause.t - t), pace * (end - t)),
     }
 
 
-def _closing(progress: Progress) -> Array:
-    """The length of a settled run's last leg, over which it is summarised: one period, if any."""
-    period = progress.finding.period
-    return jnp.where(jnp.isnan(period), progress.legs.length[-1] / 16, period)
+def _next_leg(
+    system: System, fixed: Array, progress: Progress, phase: Array
+) -> tuple[Array, Pause]:
+    """Where the next leg ends at the latest, and what it must pass before it may end sooner.
+
+    `fixed` holds the end of the transient, and those of the legs after it.
+    """
+    t, steps, last = progress.run.point.t, progress.run.steps, progress.legs.length[-1]
+    ahead = fixed > t + system.resolution(fixed)
+    end = jnp.where(ahead, fixed, fixed[-1]).min()
+    least = jnp.where(t > 0, t + jnp.clip(last, t / 10, t / 3), _FIRST_LEG * fixed[0])
+    least = jnp.where(ahead[0], least, end)
+    end = jnp.minimum(end, jnp.maximum(2 * t, least))
+    # A settled run has one more leg, over which it is summarised: one period, if it has one.
+    closing = t + jnp.where(jnp.isnan(progress.finding.period), last / 16, progress.finding.period)
+    end, least = (
+        jnp.select([phase == _RUNNING, phase == _CLOSING], [time, closing], t)
+        for time in (end, least)
+    )
+    return end, Pause(least, steps + jnp.maximum(_LEAST_STEPS, steps // _STEP_SHARE))
 
 
 def _all_established(model: Model, progress: Progress, remaining: Array) -> Array:

@@ -126,10 +126,13 @@ class System:
 
     def logarithms(self, y: Parts, weights: Parts) -> Array:
         """The natural logarithm of each variable's density, however small, and -inf for 0."""
-        joined, species = self.join(y), self.model.is_species
-        positive = jnp.where(species, self.join(weights) > 0, joined > 0)
-        logs = jnp.where(species, joined, jnp.log(jnp.where(positive & ~species, joined, 1)))
-        return jnp.where(positive, logs, -jnp.inf)
+
+        def logarithm(part: Array, weight: Array, log: bool) -> Array:
+            if log:
+                return jnp.where(weight > 0, part, -jnp.inf)
+            return jnp.where(part > 0, jnp.log(jnp.where(part > 0, part, 1)), -jnp.inf)
+
+        return self.join(list(map(logarithm, y, weights, self.logarithmic)))
 
     def rates(self, t: Array, x: Parts) -> Parts:
         """The rate of change of each coordinate at densities `x`."""

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.polynomial import polynomial
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxeco as je
+from jaxeco._integrate._expand import expand
+from jaxeco._integrate._series import solution_series
 from jaxeco.solvers._linear import factorise
 
 OURS = pytest.mark.parametrize("solver", [je.solvers.Tsit5(), je.solvers.Rodas5P()], ids=repr)
@@ -114,6 +117,37 @@ def test_taylor_recurrences_match_scipy():
     np.testing.assert_allclose(solution.x, exact, atol=1e-8)
     # A wrong coefficient would be caught by the check at each step's end, at the cost of steps.
     assert solution.steps < 260
+
+
+@je.model("S", "prey", "predator", inflow=["S"])
+def shared_terms(t, x, *, k=0.3, handling=0.5):
+    S, prey, predator = x
+    uptake, eaten = 3 * S / (k + S), 4 * prey / (1 + handling * prey)
+    return (
+        1 - S - prey * uptake + 0.1 * (2 - S) / (k + S) + 0.1 * (1 + S) ** predator,
+        prey * (uptake - 1 - 0.1 * 2**-S) - predator * eaten,
+        predator * (-(1 - eaten) - 0.1 * predator**2 / (1 + t)),
+    )
+
+
+@pytest.mark.parametrize("model", [every_operation, shared_terms, shared_terms.replace(handling=0)])
+def test_taylor_coefficients_are_the_derivatives_of_the_flow(model):
+    x, order = np.array([0.5, 0.7, 0.2]), 5
+    graph = expand(model, np.float64)
+    found = solution_series(graph, model.is_species, *jnp.array([0.4, 1]), jnp.array(x), 0, order)
+
+    # An independent way: Picard's iteration on polynomials over a short time.
+    def field(t, y):
+        return np.asarray(rates(t, np.where(model.is_species, np.exp(y), y)))
+
+    rates, y0 = jax.jit(lambda t, x: model.rates(t, x)), np.where(model.is_species, np.log(x), x)
+    nodes = 0.06 * np.cos(np.pi * (np.arange(24) + 0.5) / 24)
+    path = np.tile(y0, (24, 1))
+    for _ in range(30):
+        slopes = [field(0.4 + t, y) for t, y in zip(nodes, path, strict=True)]
+        series = polynomial.polyint(polynomial.polyfit(nodes, slopes, 13))
+        path = y0 + polynomial.polyval(nodes, series).T
+    np.testing.assert_allclose(found, series[1 : order + 1].T, rtol=1e-5, atol=1e-6)
 
 
 def test_taylor_does_not_jump_over_what_its_series_cannot_see():
