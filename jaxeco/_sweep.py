@@ -1,33 +1,27 @@
 """`sweep`: integrate a model over a design, and keep summaries of each member."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import Array
 
 from ._batches import (
     check_species_over,
     checked_times,
     design_start,
     warn_of_failures,
-    with_stiff_rerun,
 )
-from ._codes import Regime, SolverKind, Status
+from ._codes import Status
 from ._config import double_precision, warn_if_tuning_came_late
-from ._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, overwrite, run
+from ._ensemble import Ensemble, run
 from ._errors import InputError, unknown_name
 from ._integrate import (
     DEFAULT_MAX_STEPS,
     SUMMARIES,
-    Settings,
     block_size,
     checked_settings,
-    settle,
-    stages,
-    summarise,
 )
-from ._model import Every, Model, check_model, depends_on_time, provenance
+from ._model import Every, Model, check_model, depends_on_time
+from ._sweep_plan import Plan
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -141,7 +135,7 @@ def sweep_quietly(
         _check_can_settle(model, times)
     kept = _as_kept(keep)
     _check_density_range(ensemble, precision)
-    plan = _Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
+    plan = Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
     check_species_over(ensemble, end)
     if ensemble.design.size >= 10_000:
         warn_if_tuning_came_late()
@@ -163,107 +157,6 @@ def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
         )
     alive = (result["status"] == Status.OK) & ~result["declining"] & (result["x_max"] > above)
     return alive.rename("survives").drop_attrs(deep=False)
-
-
-def _member(
-    member: Member,
-    settings: Settings,
-    keep: tuple[str, ...],
-    transient: Array,
-    t1: Array,
-    ts: Array | None,
-) -> dict[str, Array]:
-    return summarise(member.model, member.x0, transient, t1, settings, keep, ts=ts)
-
-
-def _settling_member(
-    member: Member,
-    settings: Settings,
-    keep: tuple[str, ...],
-    transient: Array,
-    t1: Array,
-    legs: Array | None,
-) -> dict[str, Array]:
-    state = member.extra.get("state")
-    return settle(member.model, member.x0, transient, t1, settings, keep, state, legs)
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """The task of a sweep."""
-
-    settings: Settings
-    keep: tuple[str, ...]
-    transient: np.float64
-    t1: np.float64
-    ts: np.ndarray | None
-    until_settled: bool
-    dtype: np.dtype[Any]
-    block: int
-
-    def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
-        # A block takes as long as its slowest member, so like members go together.
-        order = chunk.ensemble.design.neighbourly_order(chunk.index)
-        results = with_stiff_rerun(
-            lambda some, chosen: self._solved(chunk[order[some]], chosen), len(chunk), self.settings
-        )
-        back = np.argsort(order)
-        return {name: values[back] for name, values in results.items()}
-
-    def _solved(self, chunk: Chunk, settings: Settings) -> dict[str, np.ndarray]:
-        shared = settings, self.keep, self.transient, self.t1
-        options: dict[str, Any] = {"block": self.block, "x64": self.dtype.itemsize == 8}
-        if not self.until_settled:
-            return chunk.map(_member, *shared, self.ts, **options)
-        if settings is not self.settings:  # the few that turn out stiff would leave a block empty
-            options["block"] = min(self.block, 32)
-        results: Table = {}
-        going, state = np.arange(len(chunk)), chunk.map(_settling_member, *shared, None, **options)
-        for legs in stages():
-            after = chunk[going].map(_settling_member, *shared, legs, per_member=state, **options)
-            order = np.flatnonzero(after["going"])
-            order = order[np.argsort(after["work"][order])]
-            state = {"state": after.pop("state")[order]}
-            results = results or after  # the first stage has every member
-            overwrite(results, going, after)
-            if not (going := going[order]).size:
-                break
-        return results
-
-    def layout(self, model: Model, x0: Any) -> Layout:
-        def by_state(long_name: str) -> Field:
-            return Field(long_name, ("state",), self.dtype)
-
-        summaries = {
-            "x_final": by_state("final density"),
-            "x_mean": by_state("mean density"),
-            "x_max": by_state("greatest density"),
-            "log10_min": by_state("log10 of least density"),
-            "growth": by_state("mean per-capita growth rate"),
-            "declining": Field("absent or on the way to zero", ("state",), bool, False),
-            "regime": Field.of_codes("long-run behaviour", Regime.UNSETTLED),
-            "period": Field("period of the cycle", (), self.dtype),
-        }
-        fields = {name: summaries[name] for name in self.keep}
-        coords: dict[str, Any] = {"state": model.variables}
-        if self.ts is not None:
-            fields["x"], coords["time"] = Field("density", ("time", "state"), self.dtype), self.ts
-        if model.pulses or self.settings.extinct_below is not None:
-            fields["t_lost"] = by_state("time of loss")
-        fields["t_end"] = Field("time reached", (), self.dtype)
-        fields["status"] = Field.of_codes("how the run ended", Status.NOT_COMPUTED)
-        fields["solver"] = Field.of_codes("solver used", SolverKind.NONE)
-        attrs = provenance(
-            "sweep",
-            model,
-            x0,
-            t1=float(self.t1),
-            transient=float(self.transient),
-            **self.settings.attributes(),
-            until_settled=int(self.until_settled),
-            precision=self.dtype.name,
-        )
-        return Layout(fields, coords, attrs)
 
 
 def _as_precision(dtype: Any) -> np.dtype[Any]:

@@ -139,7 +139,9 @@ def classify(
     declining = jnp.where(regime == Regime.IRREGULAR, sunk, sinking | (sunk & ~is_cycle))
     declining = jnp.where(equilibrium, leaving, declining | absent)
 
-    change = jnp.where(equilibrium, span[-1], shift[-1])
+    # What counts is the change still to come, which is taken to be at least a third of the last.
+    before, change = jnp.where(equilibrium, span[-2:], shift[-2:])
+    change *= jnp.fmin(1, jnp.maximum(1 / 3, change / before))
     quiet = change <= jnp.where(equilibrium, 10 * noise, jnp.maximum(error, 10 * noise))
     certain = jnp.where(declining, absent | (slight & (jnp.abs(slowing - 1) < 0.1)), quiet).all()
     return Finding(

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import qmc
 
 import jaxeco as je
-from jaxeco import _sweep
+from jaxeco import _sweep_plan
 from jaxeco._ensemble import Chunk, Ensemble
 from jaxeco._ensemble._kernel import Program
 from jaxeco._integrate import SUMMARIES, Settings
@@ -153,7 +153,9 @@ def test_the_sweep_exports_for_cuda_without_host_callbacks(solver):
     ensemble = Ensemble.of(model, np.array(model.x0), {"delta": [0.1]})
     settings, t1 = Settings(solver=solver, extinct_below=np.full(4, 1e-9)), np.float64(100)
     shared = settings, SUMMARIES, t1 / 2, t1, np.arange(3.0)
-    recipe, *_ = Chunk(ensemble, np.arange(1), None).recipe(_sweep._member, shared, None, 32, True)
+    recipe, *_ = Chunk(ensemble, np.arange(1), None).recipe(
+        _sweep_plan._member, shared, None, 32, True
+    )
     program = Program(recipe, "gpu")
     text = jax.export.export(program.function, platforms=["cuda"])(*program.signature).mlir_module()
     assert program.block >= 4096

@@ -8,7 +8,16 @@ LAYERS = [
     ["_model", "responses", "models"],
     ["solvers", "_integrate"],
     ["_ensemble"],
-    ["_batches", "_sweep", "theory", "_stability", "_persistence", "_fitting", "_loops"],
+    [
+        "_batches",
+        "_sweep",
+        "_sweep_plan",
+        "theory",
+        "_stability",
+        "_persistence",
+        "_fitting",
+        "_loops",
+    ],
     ["_io", "loops", "plot", "_cli", "__init__", "__main__"],
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -1,0 +1,115 @@
+"""The task of a sweep: the runs of a chunk of members, and the layout of their results."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ._batches import with_stiff_rerun
+from ._codes import Regime, SolverKind, Status
+from ._ensemble import Chunk, Field, Layout, Member, Table, overwrite, take
+from ._integrate import Settings, settle, stages, summarise
+from ._model import Model, provenance
+
+_STIFF_SETTLING_BLOCK = 32
+
+
+def _member(
+    member: Member,
+    settings: Settings,
+    keep: tuple[str, ...],
+    transient: Array,
+    t1: Array,
+    ts: Array | None,
+) -> dict[str, Array]:
+    return summarise(member.model, member.x0, transient, t1, settings, keep, ts=ts)
+
+
+def _settling_member(
+    member: Member,
+    settings: Settings,
+    keep: tuple[str, ...],
+    transient: Array,
+    t1: Array,
+    legs: Array | None,
+) -> dict[str, Array]:
+    state = member.extra.get("state")
+    return settle(member.model, member.x0, transient, t1, settings, keep, state, legs)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to compute for each member."""
+
+    settings: Settings
+    keep: tuple[str, ...]
+    transient: np.float64
+    t1: np.float64
+    ts: np.ndarray | None
+    until_settled: bool
+    dtype: np.dtype[Any]
+    block: int
+
+    def __call__(self, chunk: Chunk) -> Table:
+        # A block takes as long as its slowest member, so like members go together.
+        order = chunk.ensemble.design.neighbourly_order(chunk.index)
+        results = with_stiff_rerun(
+            lambda some, chosen: self._solved(chunk[order[some]], chosen), len(chunk), self.settings
+        )
+        return take(results, np.argsort(order))
+
+    def _solved(self, chunk: Chunk, settings: Settings) -> Table:
+        shared = settings, self.keep, self.transient, self.t1
+        options: dict[str, Any] = {"block": self.block, "x64": self.dtype.itemsize == 8}
+        if not self.until_settled:
+            return chunk.map(_member, *shared, self.ts, **options)
+        if settings is not self.settings:  # the few that turn out stiff would not fill a block
+            options["block"] = min(self.block, _STIFF_SETTLING_BLOCK)
+        results: Table = {}
+        going, state = np.arange(len(chunk)), chunk.map(_settling_member, *shared, None, **options)
+        for legs in stages():
+            after = chunk[going].map(_settling_member, *shared, legs, per_member=state, **options)
+            order = np.flatnonzero(after["going"])
+            order = order[np.argsort(after["work"][order])]
+            state = {"state": after.pop("state")[order]}
+            results = results or after  # the first stage has every member
+            overwrite(results, going, after)
+            if not (going := going[order]).size:
+                break
+        return results
+
+    def layout(self, model: Model, x0: Any) -> Layout:
+        def by_state(long_name: str) -> Field:
+            return Field(long_name, ("state",), self.dtype)
+
+        summaries = {
+            "x_final": by_state("final density"),
+            "x_mean": by_state("mean density"),
+            "x_max": by_state("greatest density"),
+            "log10_min": by_state("log10 of least density"),
+            "growth": by_state("mean per-capita growth rate"),
+            "declining": Field("absent or on the way to zero", ("state",), bool, False),
+            "regime": Field.of_codes("long-run behaviour", Regime.UNSETTLED),
+            "period": Field("period of the cycle", (), self.dtype),
+        }
+        fields = {name: summaries[name] for name in self.keep}
+        coords: dict[str, Any] = {"state": model.variables}
+        if self.ts is not None:
+            fields["x"], coords["time"] = Field("density", ("time", "state"), self.dtype), self.ts
+        if model.pulses or self.settings.extinct_below is not None:
+            fields["t_lost"] = by_state("time of loss")
+        fields["t_end"] = Field("time reached", (), self.dtype)
+        fields["status"] = Field.of_codes("how the run ended", Status.NOT_COMPUTED)
+        fields["solver"] = Field.of_codes("solver used", SolverKind.NONE)
+        attrs = provenance(
+            "sweep",
+            model,
+            x0,
+            t1=float(self.t1),
+            transient=float(self.transient),
+            **self.settings.attributes(),
+            until_settled=int(self.until_settled),
+            precision=self.dtype.name,
+        )
+        return Layout(fields, coords, attrs)
