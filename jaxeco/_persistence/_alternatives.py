@@ -9,7 +9,7 @@ from ._states import Kind, community_key, first_copies, logarithms, pairs
 _BLENDS = np.linspace(0.1, 0.9, 9)
 
 
-def distinct_attractors(ends: Table) -> Table:
+def distinct_attractors(ends: Table, forced: bool) -> Table:
     """One row for each attractor. Independent runs on an irregular one share their samples."""
     cycle = (ends["kind"] == Kind.CYCLE)[:, None]
     levels = logarithms(ends["mean"])
@@ -31,7 +31,7 @@ def distinct_attractors(ends: Table) -> Table:
     # Runs under the same forcing may fall into step, and then agree more than their errors say.
     scatter = np.sqrt(mean((ends["rates"] - pooled["rates"][group]) ** 2))
     error = np.sqrt(mean(ends["error"] ** 2))
-    independent = irregular & (scatter > 0.1 * error)
+    independent = irregular & ((scatter > 0.1 * error) | (not forced))
     pooled["error"] = np.where(
         independent, np.maximum(error, 4 * scatter) / count[:, None] ** 0.5, pooled["error"]
     )

@@ -178,9 +178,8 @@ class Explorer:
 
     def states(self, ends: Table) -> Table:
         """The roots, and each other attractor among `ends` once."""
-        others = distinct_attractors(
-            take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK))
-        )
+        unknown = take(ends, (ends["index"] == 0) & (ends["status"] == Status.OK))
+        others = distinct_attractors(unknown, is_forced(self._model))
         parts, names = (self.follower.roots, others), new_states([], ends["x"][:0])
         states = stacked([{name: part[name] for name in names} for part in parts])
         states = self.with_means(with_unstable_cycles(self._chunk, states, self._model.is_species))
