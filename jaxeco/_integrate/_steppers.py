@@ -221,6 +221,8 @@ def choose(
     """The coordinates and the stepper that `settings` ask for."""
     solver = settings.solver
     graph = expand(model, dtype) if isinstance(solver, Taylor) else small_graph(model, dtype, bare)
+    if settings.reverse and not isinstance(solver, Taylor):
+        graph = None  # whose adjoint can take minutes to compile
     system = System(model, dtype, graph)
     if solver is None:
         solver = Tsit5() if graph is None or settings.differentiating else Taylor()
