@@ -60,7 +60,7 @@ def _settling(quick: bool) -> None:
     problem = ["web", 16 if quick else 128, 5000]
     full = measure(outcomes, 1, problem=problem, until_settled=False)
     timings = {
-        "heyoka, final state": measure(integrators.heyoka, 1, problem=problem, tol=1e-5),
+        "heyoka, final state": measure(integrators.heyoka, 3, problem=problem, tol=1e-5),
         "**jaxeco**, full runs": full,
         "**jaxeco**, `until_settled`": measure(outcomes, 3, problem=problem, until_settled=True),
     }
