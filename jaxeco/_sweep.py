@@ -66,8 +66,8 @@ def sweep(
             starts, and hands the members that it finds stiff to a stiff one.
         extinct_below: A density, or a dict of them by species, at which a species is lost.
         max_steps: The most steps that one member may take.
-        until_settled: Stop a member once it is on an equilibrium or a cycle
-            and no rare species is growing. Its summaries are then over one period before `t_end`.
+        until_settled: Stop a member once it is on an equilibrium or a cycle and no rare species is
+            growing. Its summaries are then over one period before `t_end`.
         dtype: float64 or float32.
         store: A folder such as "run.zarr" to which chunks are written as they finish. The same
             call resumes it.

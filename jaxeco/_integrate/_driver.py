@@ -166,11 +166,12 @@ class Driver:
         leaked = absent & (jnp.maximum(logs, jnp.abs(rates) * self._span) > system.floor**-0.6)
         return jnp.where(leaked.any(), Status.UNDECLARED_INFLOW, status).astype(np.int8)
 
-    def _reached(self, t: Array, end: Array) -> Array:
+    def reached(self, t: Array, end: Array) -> Array:
+        """Whether time `t` is `end`, as nearly as times can be told apart, or later."""
         return t >= end - self.system.resolution(end)
 
     def _has_arrived(self, run: Run, end: Array, pause: Pause | None) -> Array:
-        arrived = self._reached(run.point.t, end)
+        arrived = self.reached(run.point.t, end)
         if pause is None:
             return arrived
         return arrived | ((run.steps >= pause.steps) & (run.point.t >= pause.t))
@@ -202,7 +203,7 @@ class Driver:
             longest = max(0.5, (10 * self.settings.rtol * math.factorial(order)) ** (1 / order))
             h, capped = jnp.fmin(h, longest / stretch), h * stretch > longest
         h = jnp.maximum(h, self._shortest(lax.stop_gradient(start.t)))
-        lands = stepping & self._reached(start.t + h, stop)
+        lands = stepping & self.reached(start.t + h, stop)
         target = jnp.where(lands, stop, start.t + h)
         attempt = self.stepper.attempt(start, target, run.memory)
         step, error = self._judged(attempt)
@@ -273,7 +274,7 @@ class Driver:
         # Give up early where the recent pace would need ten times the steps allowed.
         paced = run.steps & (_PACE_INTERVAL - 1) == 0
         hopeless = paced & ((t - run.paced_at) * (10 * limit / _PACE_INTERVAL) < left)
-        spent = (run.steps >= limit) & ~self._reached(t, self.t1)
+        spent = (run.steps >= limit) & ~self.reached(t, self.t1)
         status = jnp.where(spent | hopeless, np.int32(Status.MAX_STEPS), np.int32(Status.OK))
         vanished = ~(run.h >= self._shortest(t))
         status = jnp.where(vanished, np.int32(Status.STEP_TOO_SMALL), status)

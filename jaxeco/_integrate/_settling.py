@@ -19,7 +19,6 @@ from .._model import Model
 from ._driver import Driver, Pause, select
 from ._settings import Settings
 from ._summarise import Progress, Summariser
-from ._system import System
 
 # Until the transient ends, legs are measured in steps, so that a block's members finish together.
 _LEAST_STEPS, _STEP_SHARE = 32, 5
@@ -52,12 +51,12 @@ def settle(
     first, unpack = ravel_pytree((summariser.start(driver.start(x0)), np.int32(_RUNNING)))
     if state is None:
         return {"state": first}
-    system, fixed = driver.system, summariser.leg_ends(np.ones(1))
+    fixed = summariser.leg_ends(np.ones(1))
 
     def leg(_: Array, carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, phase = carried
         finding, running = progress.finding, phase == _RUNNING
-        end, pause = _next_leg(system, fixed, progress, phase)
+        end, pause = _next_leg(driver, fixed, progress, phase)
         run = driver.advance(progress.run, end, summariser.observer, pause)
         progress, t = summariser.after_leg(progress._replace(run=run)), run.point.t
         finding = select(running, progress.finding, finding)
@@ -67,12 +66,12 @@ def settle(
         settled = running & finding.is_final & comparable & (t + 0.999 * lengths[-1] < t1)
         settled &= _all_established(model, progress, t1 - t)
         progress = summariser.restarted(progress, settled | (running & (end <= transient)))
-        running &= t < t1 - system.resolution(t1)
+        running &= ~driver.reached(t, t1)
         phase = jnp.select([settled, running], [_CLOSING, _RUNNING], _STOPPED)
         return progress._replace(finding=finding), phase.astype(np.int32)
 
     progress, phase = lax.fori_loop(0, legs, leg, unpack(state))
-    run, (end, pause) = progress.run, _next_leg(system, fixed, progress, phase)
+    run, (end, pause) = progress.run, _next_leg(driver, fixed, progress, phase)
     pace, t = progress.legs.steps[-1] / progress.legs.length[-1], run.point.t
     return summariser.report(progress) | {
         "state": ravel_pytree((progress, phase))[0],
@@ -82,14 +81,14 @@ def settle(
 
 
 def _next_leg(
-    system: System, fixed: Array, progress: Progress, phase: Array
+    driver: Driver, fixed: Array, progress: Progress, phase: Array
 ) -> tuple[Array, Pause]:
     """Where the next leg ends at the latest, and what it must pass before it may end sooner.
 
     `fixed` holds the end of the transient, and those of the legs after it.
     """
     t, steps, last = progress.run.point.t, progress.run.steps, progress.legs.length[-1]
-    ahead = fixed > t + system.resolution(fixed)
+    ahead = ~driver.reached(t, fixed)
     end = jnp.where(ahead, fixed, fixed[-1]).min()
     least = jnp.where(t > 0, t + jnp.clip(last, t / 10, t / 3), _FIRST_LEG * fixed[0])
     least = jnp.where(ahead[0], least, end)

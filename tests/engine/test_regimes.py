@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxeco as je
 from jaxeco import Regime
@@ -109,6 +110,53 @@ def test_no_heteroclinic_run_stops_early():
     assert (result.t_end[1:] == 10000).all()
 
 
+def test_a_rare_species_that_drifts_slowly_keeps_its_run_going():
+    def third(rate):
+        """A damped predator and prey, and a rare third that feels them and grows at `rate`."""
+        A = [[-0.1, -0.5, 0], [0.25, 0, 0], [0, 1, -1]]
+        return [1, -0.75, rate - 1.4], A, [5, 2, 1e-200]
+
+    result = three_species(10000, *map(third, [1e-3, 1e-5, 1e-6, -1e-6, -0.1]), until_settled=True)
+    assert result.t_end.values[:3].tolist() == [10000] * 3
+    assert result.t_end[4] < 500
+    assert result.declining[:, 2].values.tolist() == [False, False, False, True, True]
+
+
+def test_stopping_early_agrees_with_full_runs_in_random_communities():
+    rng = np.random.default_rng(0)
+    A = rng.normal(-0.3, 0.6, (1000, 3, 3))
+    A[:, range(3), range(3)] = -rng.uniform(0.5, 1, (1000, 3))
+    members = list(
+        zip(rng.uniform(-0.3, 1, (1000, 3)), A, rng.uniform(0, 1, (1000, 3)), strict=True)
+    )
+    with pytest.warns(je.JaxecoWarning, match="UNBOUNDED"):
+        full, early = (three_species(3000, *members, until_settled=flag) for flag in (False, True))
+    assert (early.t_end < 300).mean() > 0.8
+    np.testing.assert_array_equal(early.regime, full.regime)
+    np.testing.assert_array_equal(je.survivors(early), je.survivors(full))
+    alive = je.survivors(full) & (early.t_end < 1500)
+    np.testing.assert_allclose(early.x_mean.where(alive), full.x_mean.where(alive), rtol=3e-3)
+
+
+def test_stopping_early_does_not_depend_on_how_members_are_grouped(tmp_path):
+    members = [predation(damping) for damping in np.geomspace(1e-3, 1, 300)]
+    together = three_species(3000, *members, until_settled=True)
+    stored = three_species(3000, *members, until_settled=True, store=tmp_path / "run.zarr")
+    assert together.t_end.min() < 100 and together.t_end.max() == 3000
+    xr.testing.assert_identical(together, stored.load())
+
+
+def test_a_pulsed_run_stops_on_its_cycle():
+    logistic = je.model("x")(lambda t, x, *, r=1.0: r * x * (1 - x))
+    harvested = logistic.with_pulses(je.Pulse(every=2, multiply=0.5))
+    r, options = np.array([0.5, 1, 2]), {"until_settled": True, "keep": ["x_mean", "period"]}
+    result = je.sweep(harvested, [0.1], 5000, over={"r": r}, **options)
+    assert (result.t_end < 200).all()
+    np.testing.assert_allclose(result.period, 2, rtol=1e-6)
+    np.testing.assert_allclose(result.x_mean[:, 0], 1 - np.log(2) / (2 * r), rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_stiff_members_stop_early_too():
     @je.model("S", "x", inflow=["S"])
     def uptake(t, x, *, k=1.0):

@@ -14,6 +14,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco._ensemble import Chunk, Ensemble, _kernel, _limits, _local, stream
+from jaxeco._model import Axis
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 
@@ -42,6 +43,29 @@ def test_a_grid_is_labelled_and_each_member_computed_once(toy, shape):
     expected = result["r"] * 2 * (1 - 2 / result["K"])
     np.testing.assert_allclose(result["change"].sel(state="m"), expected, rtol=1e-14)
     np.testing.assert_array_equal(toy.members, np.arange(r.size * K.size))
+
+
+@pytest.mark.parametrize("count", [1, 33, 10_001])
+def test_dealt_chunks_are_few_and_alike_and_hold_each_member_once(toy, count):
+    r = np.linspace(0.5, 2, count)
+    result = toy({"r": r}, regroups=True)
+    np.testing.assert_allclose(result["change"].sel(state="m"), r, rtol=1e-14)
+    np.testing.assert_array_equal(toy.members, np.arange(count))
+    assert len(toy.computed) <= max(3, 2 * len(_local.workers()))
+    assert np.ptp([len(index) for index in toy.computed]) <= 1
+
+
+def test_large_members_are_drawn_a_few_at_a_time(tmp_path, toy):
+    drawn = []
+
+    def rows(positions):
+        drawn.append(len(positions))
+        return {"w": np.broadcast_to(np.ones(1 << 17), (len(positions), 1 << 17))}
+
+    model = je.model("a", x0=[1.0], params={"w": np.ones(1 << 17)})(lambda t, x, w: w[0] * x)
+    design = je.Design((Axis("member", 1000, rows, recorded=False),))
+    assert (toy(design, model=model, block=4, store=tmp_path / "run.zarr")["change"] == 1).all()
+    assert max(drawn) <= 64
 
 
 def test_any_function_of_one_community_is_mapped(toy):
