@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 import jaxeco  # noqa: F401  (configures JAX before any test module computes)
 
 matplotlib.use("Agg")
+gc.set_threshold(20_000, 20, 50)  # or full collections keep walking all that JAX has cached
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,7 @@ import jaxeco as je
 from tests.catalogue.simulation import Cycle, eigenvalues, limit, pair, rates, run, trace
 
 M, R = je.models, je.responses
+pytestmark = pytest.mark.slow
 
 
 def near(values, tolerance=1e-6):

@@ -88,6 +88,7 @@ def test_second_derivative():
     assert jax.hessian(final)(1.3) == pytest.approx(float(exact), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_many_parameters_in_both_modes():
     rng = np.random.default_rng(1)
     matrix, direction = -np.eye(8) + 0.2 * rng.normal(size=(8, 8)), rng.normal(size=(8, 8))
@@ -105,6 +106,7 @@ def test_many_parameters_in_both_modes():
     assert jax.jvp(loss, (matrix,), (direction,))[1] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_pulse_amounts_and_intervals_have_derivatives():
     pulse = je.Pulse(every="interval", multiply="kept", add={"x": "dose"})
     pulsed = logistic.with_pulses(pulse, interval=1.7, kept=0.3, dose=0.1)

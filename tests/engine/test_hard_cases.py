@@ -58,6 +58,7 @@ def two_consumers(t, x, *, y2=7.992, y3=8.0):
     return b1 * (1 - b1) - f2 - f3, f2 - 0.314 * b2, f3 - 0.314 * b3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "rtol"),
     [(None, 1e-6), (None, 1e-3), (SOLVERS["tsit5"], 1e-8), (diffrax.Kvaerno5(), 1e-6)],
@@ -94,6 +95,7 @@ def test_fractional_powers_in_any_units(solver):
         np.testing.assert_allclose(final / size, [569.07, 12.820, 265.87], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_fractional_powers_have_gradients_even_when_a_species_is_absent():
     def final(hill, x0):
         return je.solve(fractional.replace(hill=hill), x0, [0, 100], rtol=1e-9).x[-1].sum()
@@ -153,6 +155,7 @@ def radau(D, k):
     return np.array([y[0], *np.exp(y[1:])])
 
 
+@pytest.mark.slow
 def test_stiff_uptake_grid():
     over = {"D": np.linspace(0.1, 0.9, 64), "k": np.geomspace(1e-6, 1e-3, 32)}
     result = je.sweep(
@@ -185,6 +188,7 @@ def test_stiff_uptake_in_any_units():
         np.testing.assert_allclose(solution.x[-1] / size, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_stiff_solve_under_jit_and_grad():
     def log_s(k):
         solution = je.solve(uptake.replace(k=k), [1, 0.01, 0.01], [0, 100])

@@ -58,6 +58,7 @@ def chemostat(t, x, *, D=0.5, supply=1.0, top=(1, 1, 1), half=(1, 1, 1)):
     return chemostat_field(x, jnp, D, supply, top, half)
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_random_chemostats(solver):
     rng = np.random.default_rng(0)

@@ -197,6 +197,7 @@ def test_any_diffrax_solver_can_be_passed(solver):
     assert result.x_mean == pytest.approx(np.log((np.exp(4) + 9) / (np.exp(2) + 9)) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_large_stiff_sweeps_on_every_core_finish():
     """Batched LAPACK calls from several threads can deadlock, so this runs in a child process."""
     script = """

@@ -176,6 +176,7 @@ def test_float32_meets_its_tolerance_or_refuses_it():
         je.sweep(web, np.full(4, 1e-15), 20, over=over, dtype=jnp.float32)
 
 
+@pytest.mark.slow
 def test_float32_with_summaries_and_a_stiff_member():
     @je.model("S", "x", inflow=["S"])
     def uptake(t, x, *, k=1.0):
@@ -214,6 +215,7 @@ def test_the_limit_on_steps_is_named():
     assert (solution.status, solution.steps) == (je.Status.MAX_STEPS, 50)
 
 
+@pytest.mark.slow
 def test_results_agree_without_the_process_settings():
     script = (
         "import os, jax, jaxeco as je\n"

@@ -23,6 +23,7 @@ def decay(t, x, *, r=1.0):
 """
 
 
+@pytest.mark.slow
 def test_the_command_reuses_its_program_until_the_model_changes(output, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = ["-m", "jaxeco", "sweep", "script.py:decay", "--keep", "x_final", "--out", "out.nc"]

@@ -6,6 +6,8 @@ import pytest
 
 import jaxeco as je
 
+pytestmark = pytest.mark.slow
+
 
 @je.model("x", "rival")
 def logistic(t, state, *, r=2.0, K=30.0, loss=0.0):

@@ -117,6 +117,7 @@ def test_a_second_optimum_that_is_just_as_good_is_reported():
         fitted(data, mixed.replace(square=1, r=0.3), free, starts=16)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_bayesian_regression():
     dist = pytest.importorskip("numpyro.distributions")
     data, X, y = problem()

@@ -8,6 +8,8 @@ from scipy import optimize, stats
 
 import jaxeco as je
 
+pytestmark = pytest.mark.slow
+
 NOISE = {"n": "normal", "l": "lognormal", "p": "poisson", "b": "negative binomial"}
 LIMIT = 4.0
 RATES, START = np.array([0.2, -0.3, 0.25, 0.15]), np.array([5.0, 30, 0.8, 6])

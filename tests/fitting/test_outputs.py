@@ -11,6 +11,7 @@ from jaxeco._cli import main
 GUESS = ["--set", "r=[1,-1]", "--set", "A=[[0,-0.1],[0.1,0]]"]
 
 
+@pytest.mark.slow
 def test_draws_are_a_design_for_sweep(cycle_fit):
     draws = cycle_fit.bootstrap(200)
     over = cycle_fit.design(draws, x0=True)
@@ -21,6 +22,7 @@ def test_draws_are_a_design_for_sweep(cycle_fit):
     np.testing.assert_array_equal(draws.rows(np.arange(200))["A"], over.rows(np.arange(200))["A"])
 
 
+@pytest.mark.slow
 def test_the_probability_of_permanence_is_the_share_with_mutual_invasion():
     truth = je.models.lotka_volterra([1.2, 0.7], [[-0.006, -0.008], [-0.002, -0.0047]])
     ts = np.arange(23.0)

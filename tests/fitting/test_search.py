@@ -81,6 +81,7 @@ def test_all_starts_failing_is_an_error_with_the_cause(cycle, noisy_cycle):
         je.fit(cycle(5, -5, -5, 5), noisy_cycle, free=exploding, starts=4)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_finds_its_solver():
     @je.model("S", "x", inflow=["S"])
     def chemostat(t, state, *, m=2.0, D=0.1, k=1e-6):

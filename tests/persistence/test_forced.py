@@ -46,6 +46,7 @@ def seasons(t, x, *, r=(1.0, 1.0, 1.0), A=COEXISTING, year=7.3, tide=0.0):
     return x * (r + weather + A @ x)
 
 
+@pytest.mark.slow
 def test_periodic_forcing():
     result = je.permanence(seasons)
     assert (result.verdict, result.proof, len(result.communities)) == (YES, False, 8)
@@ -64,6 +65,7 @@ def test_an_unstable_periodic_orbit_can_decide():
     assert je.permanence(seasons.replace(r=[1, 1, -0.9], A=A)).verdict == NO
 
 
+@pytest.mark.slow
 def test_forcing_without_a_period():
     rates = je.invasion_rates(seasons.replace(tide=0.5), ["a", "b"])
     assert rates.kind.tolist() == ["irregular"]

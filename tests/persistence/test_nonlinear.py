@@ -82,6 +82,7 @@ def holling(t, x, *, a=1.5, b=2.0, m=0.1, unit=1.0, pace=1.0):
     return unit * pace * jnp.stack([*change, y1 * (g1 - m), y2 * (g2 - m)])
 
 
+@pytest.mark.slow
 def test_heteroclinic_cycle_between_limit_cycles():
     assert je.persistence_threshold(holling, "m", (0.1, 0.14)) == pytest.approx(0.12249, abs=2e-6)
     result = je.permanence(holling.replace(m=0.13))
@@ -114,6 +115,7 @@ def test_removing_a_predator_leaves_only_its_prey():
         assert je.removals(holling.replace(m=0.3)).remains["y1"] == {"x1"}
 
 
+@pytest.mark.slow
 def test_wolkowicz_removals():
     result = je.removals(models.wolkowicz()).filter(like="x.")
     np.testing.assert_allclose(result.loc["y2"], [0.3, 0.05, 0.625, 0, 0.025, 0])
@@ -145,6 +147,7 @@ def slowed(t, x, *, r=(1.0,) * 4, A=-IDENTITY):
     return x * (r + A @ x) / (1 + 0.1 * x.sum())
 
 
+@pytest.mark.slow
 def test_numerical_verdicts_agree_with_proofs():
     rng = np.random.default_rng(1)
     r, A = np.ones((120, 4)), -rng.uniform(0, 1.1, (120, 4, 4))
@@ -182,6 +185,7 @@ def chaos(t, v, *, need=0.5):
     return *hastings_powell(*v[:3]), v[0] - need - v[3]
 
 
+@pytest.mark.slow
 def test_chaotic_residents():
     def field(t, u):
         return [*hastings_powell(*np.exp(u[:3])), np.exp(u[0])]
@@ -207,6 +211,7 @@ def rings(t, x, *, c=-0.01):
     return a * outwards - b, b * outwards + a, c + (square - 0.25) ** 2 / (1 + square**2) - x[2]
 
 
+@pytest.mark.slow
 def test_the_unstable_cycle_between_two_attractors_is_found():
     rates = je.invasion_rates(rings, ["u", "v"]).sort_values("rate")
     np.testing.assert_allclose(rates.rate, [-0.01, 0.0525, 0.27125], atol=1e-6)
@@ -220,6 +225,7 @@ def ratio_dependent(t, x, *, attack=0.8):
     return prey * (1 - prey) - attack * eaten, eaten - 0.3 * predator
 
 
+@pytest.mark.slow
 def test_rates_that_depend_on_the_ratio_of_absent_species():
     # Above 1, orbits with few prey for each predator end at the origin.
     result = je.persistence_map(ratio_dependent, over={"attack": [0.8, 1.35]})
@@ -235,6 +241,7 @@ def armstrong_mcgehee(t, x):
     return 0.1 * (1 - food / 300) - grazing, attack * food - 0.1, 0.003 * food - 0.11
 
 
+@pytest.mark.slow
 def test_coexistence_on_a_cycle_is_not_permanence():
     result = je.permanence(armstrong_mcgehee)
     assert (result.verdict, result.end_states) == (NO, (frozenset({"food", "u", "v"}),))

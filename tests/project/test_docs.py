@@ -24,7 +24,14 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        PAGES[0],
+        *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES[1:] if blocks(p, "python")),
+    ],
+    ids=lambda p: p.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("example")
@@ -62,6 +69,7 @@ def test_the_reference_lists_every_public_name():
             assert re.search(rf"`(je\.)?{name}\b", reference), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXECO_NOTEBOOK_SIZE", "small")

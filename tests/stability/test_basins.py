@@ -26,6 +26,7 @@ def test_symmetric_competitors_split_at_the_diagonal():
     assert labels == ["x2, equilibrium: 54.2%", "x1, equilibrium: 45.8%"]
 
 
+@pytest.mark.slow
 def test_unbounded_runs_and_saddles_are_named():
     starts = je.members({"x0": [[2, 2], [3, 1], [3, 1.5], [3, 0.1], [0.5, 0.5], [1, 1]]})
     result = je.basins(pair([-1, -1], [[0, 1], [1, 0]]), None, 100, over=starts)
@@ -45,6 +46,7 @@ def test_a_short_run_warns_and_a_parameter_is_refused():
         je.basins(model, [1, 1], 5, over={"r[0]": [1, 2]})
 
 
+@pytest.mark.slow
 def test_goh_has_two_basins():
     starts = je.members({"x0": [[0.5, 2, 1], [1.1, 1, 1], [1, 0.9, 1]]})
     result = je.basins(je.models.goh(), None, 4000, over=starts)

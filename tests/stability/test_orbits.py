@@ -45,6 +45,7 @@ def ring(t, x, *, pull=1.0, unit=1.0, pace=1.0):
     return pace * x * jnp.array([gain * u - v, u + gain * v])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "pace"), [(1, 1), (1e-9, 1e9), (1e9, 1e-9)])
 def test_stable_unstable_and_neutral_orbits_in_any_units(unit, pace):
     start = unit * np.array([2.6, 1])
@@ -58,6 +59,7 @@ def test_stable_unstable_and_neutral_orbits_in_any_units(unit, pace):
         assert orbit.stable == (pull > 0)
 
 
+@pytest.mark.slow
 def test_serial_dilution_with_a_pulse_at_the_start():
     @je.model("x", "rival")
     def flask(t, x):
@@ -94,6 +96,7 @@ def test_lyapunov_exponents_of_equilibria_and_cycles():
     np.testing.assert_allclose(result["lyapunov_exponent"], [-0.240122, 0, 0], atol=3e-4)
 
 
+@pytest.mark.slow
 def test_gilpin_vance_is_chaotic_in_any_units():
     model = je.models.gilpin_vance()
     assert je.lyapunov_exponent(model, None, 3e5, transient=1e4) == pytest.approx(0.0064, abs=6e-4)
@@ -102,6 +105,7 @@ def test_gilpin_vance_is_chaotic_in_any_units():
     assert exponent == pytest.approx(0.0064e9, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_stiff_solver_resolves_the_spiral_into_an_equilibrium():
     model = WEB.replace(delta=0.16)
     leading = je.equilibria(model, residents=["x1", "y"])[0].eigenvalues[0]

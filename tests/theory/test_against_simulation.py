@@ -10,7 +10,7 @@ import jaxeco as je
 from tests.catalogue.simulation import Cycle, eigenvalues, limit, rates, run, trace
 
 M, R, T = je.models, je.responses, je.theory
-pytestmark = pytest.mark.filterwarnings("ignore:The run stopped.*UNBOUNDED")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The run stopped.*UNBOUNDED")]
 
 DRAWS, KEPT = 2000, 200
 ALONE = [0.5, 0, 0.1, 0]
