@@ -32,7 +32,12 @@ def test_every_model(name):
     )
     assert jax.tree.structure(other) == jax.tree.structure(model), "new numbers would recompile"
     assert eqx.tree_equal(pickle.loads(pickle.dumps(model)), model)
-    assert run(model, 20).status == je.Status.OK
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", catalogue())
+def test_every_model_runs(name):
+    assert run(catalogue()[name](), 20).status == je.Status.OK
 
 
 def test_a_model_can_be_built_under_autodiff():
@@ -91,6 +96,7 @@ def test_the_map_between_dimensional_and_scaled_chemostats(model):
     assert model.params["q"](scaled.params["delta"] * units[1]) == approx(model.params["D"])
 
 
+@pytest.mark.slow
 def test_the_dimensional_defaults_are_example_9_1():
     dimensional, units = M.chemostat_web_dimensional(), [10, 5, 4, 1]
     assert run(dimensional, 40).x / units == approx(run(M.chemostat_web(), 20).x, rel=1e-6)

@@ -60,6 +60,7 @@ def test_gradient_with_respect_to_the_model_with_an_absent_species():
     assert all(abs(gradient[name]) < 1e-50 for name in "bcd")
 
 
+@pytest.mark.slow
 def test_derivative_with_respect_to_an_absent_start_is_the_one_sided_one():
     def final(lynx):
         return je.solve(cycle, [30, lynx], [0, 2], rtol=1e-9).x[-1]
@@ -80,6 +81,7 @@ def test_a_model_may_close_over_a_traced_value():
     assert jax.grad(final)(0.3) == pytest.approx(2 * np.exp(0.6), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivative():
     def final(r):
         return je.solve(logistic.replace(r=r), [0.2], [0, 2], solver=je.solvers.Tsit5()).x[-1, 0]

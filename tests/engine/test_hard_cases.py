@@ -171,6 +171,7 @@ def test_stiff_uptake_grid():
         np.testing.assert_allclose(member.x_final, radau(over["D"][i], over["k"][j]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_only_the_stiff_members_of_a_sweep_use_the_stiff_solver():
     over = {"k": [1e-6, 0.3, 1e-4, 1.0]}
     result = je.sweep(uptake, [1, 0.01, 0.01], 100, over=over, keep=["x_final"])

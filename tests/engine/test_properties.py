@@ -22,7 +22,7 @@ def scipy_final(field, x0):
 
 
 @SOLVERS
-@pytest.mark.parametrize("n", [3, 12])
+@pytest.mark.parametrize("n", [3, pytest.param(12, marks=pytest.mark.slow)])
 def test_random_lotka_volterra(n, solver):
     rng = np.random.default_rng(n)
     r = rng.uniform(-0.3, 1, (MEMBERS, n))

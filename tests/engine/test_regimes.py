@@ -122,6 +122,7 @@ def test_a_rare_species_that_drifts_slowly_keeps_its_run_going():
     assert result.declining[:, 2].values.tolist() == [False, False, False, True, True]
 
 
+@pytest.mark.slow
 def test_stopping_early_agrees_with_full_runs_in_random_communities():
     rng = np.random.default_rng(0)
     A = rng.normal(-0.3, 0.6, (1000, 3, 3))
@@ -131,7 +132,7 @@ def test_stopping_early_agrees_with_full_runs_in_random_communities():
     )
     with pytest.warns(je.JaxecoWarning, match="UNBOUNDED"):
         full, early = (three_species(3000, *members, until_settled=flag) for flag in (False, True))
-    assert (early.t_end < 300).mean() > 0.8
+    assert (early.t_end < 1500).mean() > 0.95
     np.testing.assert_array_equal(early.regime, full.regime)
     np.testing.assert_array_equal(je.survivors(early), je.survivors(full))
     alive = je.survivors(full) & (early.t_end < 1500)

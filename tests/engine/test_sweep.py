@@ -163,6 +163,7 @@ def test_the_sweep_exports_for_cuda_without_host_callbacks(solver):
     assert "stablehlo.custom_call" not in text  # which is what a callback would be
 
 
+@pytest.mark.slow
 def test_float32_meets_its_tolerance_or_refuses_it():
     web, over = je.models.chemostat_web(), {"delta": np.geomspace(0.02, 0.8, 32)}
     exact = je.sweep(web, None, 20, over=over, rtol=1e-10, **FINAL).x_final
@@ -231,6 +232,7 @@ def test_results_agree_without_the_process_settings():
     assert float(plain.stdout) == pytest.approx(tuned.x_final[0, 1].item(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_sweep_warns_if_jaxeco_was_imported_too_late():
     script = """
 import jax; jax.devices()

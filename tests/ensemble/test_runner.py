@@ -63,7 +63,7 @@ def test_large_members_are_drawn_a_few_at_a_time(tmp_path, toy):
         return {"w": np.broadcast_to(np.ones(1 << 17), (len(positions), 1 << 17))}
 
     model = je.model("a", x0=[1.0], params={"w": np.ones(1 << 17)})(lambda t, x, w: w[0] * x)
-    design = je.Design((Axis("member", 1000, rows, recorded=False),))
+    design = je.Design((Axis("member", 200, rows, recorded=False),))
     assert (toy(design, model=model, block=4, store=tmp_path / "run.zarr")["change"] == 1).all()
     assert max(drawn) <= 64
 

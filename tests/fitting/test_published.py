@@ -5,6 +5,8 @@ import pytest
 
 import jaxeco as je
 
+pytestmark = pytest.mark.slow
+
 BEST = np.array([0.54001, 0.027156, 0.79660, 0.023702])
 
 
@@ -19,7 +21,6 @@ def rates_of(fit):
     return np.array([r[0], -A[0, 1], -r[1], A[1, 0]])
 
 
-@pytest.mark.slow
 def test_lynx_and_hare_from_guesses_five_times_off(cycle, pelts):
     factors = 5.0 ** np.random.default_rng(0).choice([-1, 1], (20, 4))
     factors[:2] = [[5], [0.2]]
@@ -30,7 +31,6 @@ def test_lynx_and_hare_from_guesses_five_times_off(cycle, pelts):
         assert fit.sigma == pytest.approx({"x1": 0.2184, "x2": 0.2201}, rel=5e-4)
 
 
-@pytest.mark.slow
 def test_lynx_and_hare_posterior(cycle, pelts):
     dist = pytest.importorskip("numpyro.distributions")
     priors = {

@@ -56,6 +56,7 @@ def test_periodic_forcing():
     )
 
 
+@pytest.mark.slow
 def test_an_unstable_periodic_orbit_can_decide():
     # c invades a and b, but not the saddle between them, and all else can be invaded.
     A = [[-1, -1.5, -4], [-1.5, -1, -4], [1, 1, -0.1]]

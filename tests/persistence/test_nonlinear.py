@@ -90,6 +90,7 @@ def test_heteroclinic_cycle_between_limit_cycles():
     assert f"{1.110075**2:.4g} times" in result.evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "pace"), [(1e-9, 1e3), (1e9, 1e-3)])
 def test_units_do_not_matter(unit, pace):
     model = holling.replace(unit=unit, pace=pace)
@@ -100,6 +101,7 @@ def test_units_do_not_matter(unit, pace):
     assert cycle.period.item() == pytest.approx(29.311579 / pace, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_removing_a_predator_leaves_only_its_prey():
     result = je.removals(holling)
     assert result.remains.to_dict() == {
@@ -122,6 +124,7 @@ def test_wolkowicz_removals():
     np.testing.assert_allclose(result.loc["y1"], [0.2, 0.8, 0, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_floors():
     floor = je.persistence_floor(holling.replace(a=2, b=0, m=0.2))
     assert (floor.persistence, floor.permanence.proof) == ("uniform", True)
@@ -165,6 +168,7 @@ def test_numerical_verdicts_agree_with_proofs():
     assert len(np.unique(found.reason)) >= 4
 
 
+@pytest.mark.slow
 def test_unbounded_growth():
     pair = -np.eye(4)
     pair[0, 1] = pair[1, 0] = 1.5

@@ -106,6 +106,7 @@ def test_a_population_in_stages_leaves_zero_at_a_transcritical_point():
     np.testing.assert_allclose([b.x[:, 1].max() for b in result.branches], [0, 1])
 
 
+@pytest.mark.slow
 def test_diagram_shows_stability_and_the_extent_of_cycles():
     @je.model("a", "b")
     def circle(t, x, *, p=0.0):

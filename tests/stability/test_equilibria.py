@@ -127,6 +127,7 @@ def test_a_fold_is_one_degenerate_equilibrium():
     assert (kinds(0.25 - 1e-9), kinds(0.25), kinds(0.25 + 1e-9)) == ([False, False], [True], [])
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_parameters():
     def nutrient(delta):  # S* = 1/(1 + 4δ)
         return je.equilibria(WEB.replace(delta=delta), residents=["x1", "y"])[0].x[0]
