@@ -50,7 +50,7 @@ class Kernel:
         self._device, self._x64 = device, recipe.x64
         on_cpu = device.platform == "cpu"
         memory = (device.memory_stats() or {}).get("bytes_limit")
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         with jax.enable_x64(recipe.x64):
             with _tracing:
                 traced = _traced(recipe, platform_of(device), memory, gpu_block)
