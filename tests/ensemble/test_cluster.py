@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import socket
@@ -83,11 +84,13 @@ def test_xla_on_a_worker_has_no_more_threads_than_the_worker(toy, client):
 
 def test_leaving_a_run_stops_its_chunks_on_the_workers(client, tmp_path):
     def task(chunk):
-        if chunk.index[0] == 0:
-            while not list(tmp_path.glob("began*")):
+        # Dask starts chunks in any order, so the one that finishes is whichever starts first.
+        with contextlib.suppress(FileExistsError):
+            (tmp_path / "first").mkdir()
+            while not (tmp_path / "second").exists():
                 time.sleep(0.01)
             return {}
-        (tmp_path / f"began{os.getpid()}").touch()
+        (tmp_path / "second").touch()
         while not chunk.stop.is_set():
             time.sleep(0.01)
         raise InterruptedError
