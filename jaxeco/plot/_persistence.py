@@ -151,7 +151,7 @@ def persistence_map(
     values, ax = result[show].compute(), axes(ax)
     if show == "verdict":
         colours = [GREY, COLOURS[0], COLOURS[1]]
-        return draw_categories(ax, values, list(map(_words, Verdict)), colours, "verdict", x, y)
+        return draw_categories(ax, values, list(map(_words, Verdict)), colours, "Verdict", x, y)
     if show == "margin":
         sizes = np.abs(values.values[np.isfinite(values.values)])
         limit = float(np.quantile(sizes, 0.95) if sizes.any() else 0) or 1
@@ -164,4 +164,4 @@ def persistence_map(
     colours = [*COLOURS[: len(labels)], DARK, GREY]
     cases = [values.values == label for label in labels] + [values.values != ""]
     codes = values.copy(data=np.select(cases, list(range(len(cases))), len(cases)))
-    return draw_categories(ax, codes, [*labels, "others", "none found"], colours, "end state", x, y)
+    return draw_categories(ax, codes, [*labels, "others", "none found"], colours, "End state", x, y)

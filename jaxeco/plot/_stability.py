@@ -46,7 +46,9 @@ def stability_map(
     rows = counts.values.reshape(-1, len(communities))
     found, which = np.unique(rows, axis=0, return_inverse=True)
     outcomes = np.array([_outcome(communities, row.clip(0)) for row in found])
-    order = np.lexsort((-np.arange(len(found)), found.sum(axis=1)))
+    # The richest come first, as in `survivor_map`, so that the same communities get like colours.
+    sizes = np.array([0 if name == "none" else 1 + name.count("+") for name in communities])
+    order = np.lexsort((-np.arange(len(found)), -(found @ sizes), found.sum(axis=1)))
     cells = outcomes[which.ravel()]
     areas = dict(zip(*np.unique(cells[cells != ""], return_counts=True), strict=True))
     common = sorted(areas, key=lambda label: -areas[label])[: len(COLOURS)]

@@ -28,9 +28,9 @@ def test_web_map_equals_the_closed_forms_in_every_cell():
     leading = (cell["leading_real"] + 1j * cell["leading_imag"]).values
     np.testing.assert_allclose(leading, [one.eigenvalues[0] for one in found], rtol=1e-8)
     assert legend(je.plot.stability_map(result)) == [
-        "x1",
-        "x1+y",
         "x1+x2+y",
+        "x1+y",
+        "x1",
         "no stable equilibrium",
     ]
 
@@ -50,6 +50,17 @@ def test_competition_map_shows_bistability_and_degenerate_boundaries():
         "u1 or u2",
         "degenerate",
     }
+
+
+def test_a_community_has_one_colour_in_maps_of_stability_and_of_survivors():
+    def colours(ax):
+        patches = ax.get_legend().get_patches()
+        return dict(zip(legend(ax), (patch.get_facecolor() for patch in patches), strict=True))
+
+    model, grid = je.models.competition(), {"a12": [0.5, 1.5], "a21": [0.5, 1.6]}
+    stable = colours(je.plot.stability_map(je.stability_map(model, over=grid)))
+    surviving = colours(je.plot.survivor_map(je.sweep(model, None, 200, over=grid)))
+    assert surviving == {name: stable[name] for name in ("u1+u2", "u1", "u2")}
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
