@@ -136,7 +136,7 @@ def run(quick: bool) -> Outcome:
         Check("the same, as mutualists: P", theirs["mutualism"], 0.354, 2 / draws**0.5),
         # The pair's own loop keeps its sign, so only longer loops can feel the swap.
         Check(
-            "largest change if no longer loop holds the pair",
+            "largest change if no other path joins the pair",
             gain[results["only link"]].abs().max(),
             0,
         ),
