@@ -1,10 +1,10 @@
 """Keeping compiled programs on disk, so that a later process starts sooner."""
 
 import contextlib
-import functools
 import hashlib
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -14,8 +14,9 @@ from ._errors import InputError
 
 _MOST_BYTES = 1 << 30
 _SECONDS_WORTH_KEEPING = 0.1
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
-_trace_folder: Path | None = None
+_kernel_folder: Path | None = None
 
 
 def cache_folder() -> Path:
@@ -41,45 +42,46 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     """
     from jax.experimental.compilation_cache import compilation_cache
 
-    global _trace_folder
+    global _kernel_folder
     root = (cache_folder() if folder is None else Path(folder).expanduser()).absolute()
     if not jax.config.values["jax_enable_compilation_cache"]:
         return root
-    traced, compiled = root / "traced", root / "compiled"
+    kernels, compiled = root / "kernels", root / "compiled"
     try:
-        for path in (root, traced, compiled):
+        for path in (root, kernels, compiled):
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=traced).close()
+        tempfile.TemporaryFile(dir=kernels).close()
     except OSError as error:
         raise InputError(
             f"folder: cannot keep a compilation cache in {str(root)!r}: {error.strerror}. "
             "Give another folder, or set JAXECO_CACHE_DIR."
         ) from None
     with contextlib.suppress(OSError):  # another process may be pruning too
-        _prune([*traced.glob("*.export"), *compiled.glob("*-cache")])
-    ours = _trace_folder and str(_trace_folder.with_name("compiled"))
+        _prune([*kernels.glob("*.kernel"), *compiled.glob("*-cache")])
+    ours = _kernel_folder and str(_kernel_folder.with_name("compiled"))
     if jax.config.values["jax_compilation_cache_dir"] in (None, "", ours):
         jax.config.update("jax_compilation_cache_dir", str(compiled))
         compilation_cache.reset_cache()
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _SECONDS_WORTH_KEEPING)
-    _trace_folder = traced
-    source_digest()  # now, before a long session's edits make the files differ from what runs
+    _kernel_folder = kernels
     return root
 
 
-def trace_folder() -> Path | None:
-    """Where traced programs are kept, or None while the cache is off."""
-    return _trace_folder
-
-
-@functools.cache
-def source_digest() -> str:
-    """A digest of jaxeco's own code, which a checkout can change without changing its version."""
-    digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
+def kept(digest: str, make: Callable[[], bytes]) -> bytes:
+    """The machine code with this digest: from the cache if it is there whole, or else made."""
+    if _kernel_folder is None:
+        return make()
+    entry = _kernel_folder / f"{digest}.kernel"
+    with contextlib.suppress(OSError):
+        data = entry.read_bytes()
+        checksum, code = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+        if hashlib.sha256(code).digest() == checksum:
+            return code
+    code = make()
+    with contextlib.suppress(OSError):  # the checksum exposes a file that is cut short
+        entry.write_bytes(hashlib.sha256(code).digest() + code)
+    return code
 
 
 def _prune(entries: list[Path]) -> None:

@@ -11,7 +11,7 @@ from ._batches import (
     warn_of_failures,
 )
 from ._codes import Status
-from ._config import double_precision, warn_if_tuning_came_late
+from ._config import double_precision
 from ._ensemble import Ensemble, run
 from ._errors import InputError, unknown_name
 from ._integrate import (
@@ -137,8 +137,6 @@ def sweep_quietly(
     _check_density_range(ensemble, precision)
     plan = Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
     check_species_over(ensemble, end)
-    if ensemble.design.size >= 10_000:
-        warn_if_tuning_came_late()
     layout = plan.layout(model, start)
     return run(plan, ensemble, layout, block=plan.block, regroups=until_settled, **where)
 

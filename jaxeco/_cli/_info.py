@@ -1,7 +1,6 @@
 """jaxeco info"""
 
 import argparse
-import os
 import platform
 from importlib import metadata
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import jax
 
 from .._compilation_cache import cache_folder
-from .._config import tuning
 from .._version import __version__
 from ._arguments import add_command
 
@@ -30,16 +28,19 @@ def _versions(*packages: str) -> str:
 
 def _run(args: argparse.Namespace) -> None:
     from .._ensemble import allowed_cores
+    from .._kernel import host_target, llvm_version
 
+    target = host_target()
     facts = {
         "jaxeco": f"{__version__} on Python {platform.python_version()}",
-        "libraries": _versions("jax", "jaxlib", "diffrax", "equinox"),
+        "libraries": _versions("jax", "jaxlib", "diffrax", "equinox", "llvmlite"),
         **{f"{extra} extra": _versions(*packages) for extra, packages in _EXTRAS.items()},
         "devices": ", ".join(f"{device.device_kind} {device.id}" for device in jax.local_devices()),
         "CPU cores": allowed_cores(),
         "float64 by default": "on" if jax.dtypes.canonicalize_dtype(float).itemsize == 8 else "off",
-        "XLA tuning": tuning(),
-        "XLA_FLAGS": os.environ.get("XLA_FLAGS") or "none",
+        "kernel target": f"{target}, by LLVM {llvm_version()}"
+        if target
+        else "none: all through XLA",
         "compilation cache": cache_folder(),
     }
     for name, value in facts.items():

@@ -4,7 +4,7 @@ from ._chunk import Chunk, Ensemble
 from ._labels import Field, Layout
 from ._limits import allowed_cores
 from ._opening import open_store
-from ._program import Member
+from ._recipe import Member
 from ._run import run, stream
 from ._tables import Table, in_order, overwrite, stacked, take
 

@@ -1,7 +1,6 @@
 """An ensemble, and the chunks of it that tasks work on."""
 
 import dataclasses
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,9 +11,10 @@ import jax
 import numpy as np
 
 from .._errors import InputError
+from .._kernel import Stop
 from .._model import Axis, Computation, Design, Model, Target, as_design, computation_of, resolve
-from ._kernel import Kernel, kernel_for
-from ._program import Inputs, Recipe, describe
+from ._recipe import Inputs, Recipe, describe
+from ._routes import Compiled, compiled_for
 from ._tables import Table
 
 _CPU_BLOCK = 32
@@ -108,8 +108,8 @@ class Chunk:
     index: np.ndarray
     """Their flat positions in the design."""
     device: Any
-    stop: threading.Event = field(default_factory=threading.Event)
-    pace: dict[Kernel, int] = field(default_factory=dict)
+    stop: Stop = field(default_factory=Stop)
+    pace: dict[Compiled, int] = field(default_factory=dict)
     usual_length: int = 0
     """That of the run's other chunks, so that on a GPU a short one shares their program."""
 
@@ -148,12 +148,12 @@ class Chunk:
             shared: Pytrees that all members see. Arrays in them, NumPy scalars included, can
                 change without recompiling. Other leaves are static and must be hashable.
             per_member: Arrays with one leading entry a member, seen as ``member.extra``.
-            block: How many members a CPU computes in lockstep. A GPU takes as many as fit.
+            block: The most members that a CPU computes in lockstep. A GPU takes as many as fit.
             x64: False computes in float32.
         """
         recipe, arrays, inputs = self.recipe(function, shared, per_member, block, x64)
-        kernel = kernel_for(recipe, self.device, max(len(self), self.usual_length))
-        return kernel(arrays, inputs, self.stop, self.pace)
+        compiled = compiled_for(recipe, self.device, max(len(self), self.usual_length))
+        return compiled(arrays, inputs, self.stop, self.pace)
 
     def recipe(
         self,

@@ -24,8 +24,9 @@ import jax
 import numpy as np
 
 from .._errors import InputError, missing_extra
+from .._kernel import Stop
 from .._version import __version__
-from . import _kernel
+from . import _routes
 from ._chunk import Chunk, Ensemble, Task
 from ._job import Job
 from ._local import next_of
@@ -226,7 +227,7 @@ def _pass_on(parcel: _Parcel) -> _Parcel:
     return parcel
 
 
-class _Cancellation(threading.Event):
+class _Cancellation(Stop):
     """Set once the client no longer wants the task that this thread is running."""
 
     def __init__(self) -> None:
@@ -259,6 +260,6 @@ def _compute_span(parcel: _Parcel, start: int, stop: int, usual: int) -> tuple[T
         task, ensemble, pace = parcel.opened()
         chunk = Chunk(ensemble, np.arange(start, stop), device, _Cancellation(), pace, usual)
         try:
-            return task(chunk), _kernel.platform_of(device) != "cpu"
+            return task(chunk), _routes.platform_of(device) != "cpu"
         except InterruptedError:
             raise Reschedule from None

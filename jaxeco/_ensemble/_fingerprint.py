@@ -16,7 +16,7 @@ from .._model import Axis, Design, Model, array_digest, numeric_leaves
 from .._version import __version__
 from ._chunk import Ensemble
 from ._labels import Layout
-from ._program import Member
+from ._recipe import Member
 
 Fingerprint = dict[str, Any]
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from ._chunk import Ensemble, Task
-from ._program import GPU_BLOCKS
+from ._xla import GPU_BLOCKS
 
 _CHUNKS_A_CORE = 8
 _BLOCKS_A_DEALT_CHUNK = 128

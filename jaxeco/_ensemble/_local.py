@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _kernel
+from .._kernel import Stop
+from . import _routes
 from ._chunk import Chunk
 from ._job import Job
 from ._limits import allowed_cores
@@ -22,27 +23,27 @@ from ._tables import Table
 _LONGEST_CPU_CHUNK = 4096
 _SECONDS_TO_WAIT_AFTER_CTRL_C = 1.0
 
-_threads: weakref.WeakKeyDictionary[threading.Thread, threading.Event] = weakref.WeakKeyDictionary()
+_threads: weakref.WeakKeyDictionary[threading.Thread, Stop] = weakref.WeakKeyDictionary()
 
 
 def workers() -> list[Any]:
     """The device of each worker thread: one thread a GPU, or one a CPU core."""
     devices = jax.local_devices()
-    if _kernel.platform_of(devices[0]) != "cpu":
+    if _routes.platform_of(devices[0]) != "cpu":
         return devices
     return [devices[i % len(devices)] for i in range(max(allowed_cores(), len(devices)))]
 
 
 def compute(job: Job) -> Generator[tuple[range, Table], None, None]:
     """The results of each span of members as it finishes, with a bounded number in flight."""
-    devices, stop = workers(), threading.Event()
-    on_cpu = _kernel.platform_of(devices[0]) == "cpu"
+    devices, stop = workers(), Stop()
+    on_cpu = _routes.platform_of(devices[0]) == "cpu"
     count = len(devices)
     if not on_cpu:
         length = job.gpu_length(count)
     else:
         length = job.deal(count) if job.dealt else job.cpu_length(count, _LONGEST_CPU_CHUNK)
-    pace: dict[_kernel.Kernel, int] = {}
+    pace: dict[_routes.Compiled, int] = {}
     waiting: queue.SimpleQueue[range | None] = queue.SimpleQueue()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 

@@ -1,7 +1,7 @@
 """Markov chains of NumPyro's No-U-Turn kernel, one to a core.
 
 NumPyro's own driver would run them one after another, or under vmap, where each waits for the
-longest tree and XLA's multi-output fusion aborts the process (jaxlib 0.10.2).
+longest tree.
 """
 
 from collections.abc import Callable

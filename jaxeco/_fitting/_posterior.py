@@ -4,13 +4,13 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._errors import InputError, missing_extra, warn
+from .._kernel import compiled
 from ._estimate import Estimate
 from ._objective import Objective, local
 from ._problem import Problem, listed
@@ -68,7 +68,7 @@ def _priors(problem: Problem, given: Any) -> tuple[list[Any], np.ndarray, np.nda
     return densities, ends[:, 0], ends[:, 1]
 
 
-@eqx.filter_jit
+@compiled
 def _value_and_gradient(objective: Objective, y: Any, u: Array) -> tuple[Array, Array]:
     here = local(objective, y, u, None, True)
     kinks = objective.lasso * objective.coordinates.scale * jnp.cosh(u) * jnp.sign(u)

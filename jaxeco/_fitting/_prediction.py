@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -11,12 +10,13 @@ import pandas as pd
 from .._codes import Status
 from .._errors import InputError, warn
 from .._integrate import DEFAULT_MAX_STEPS, solve
+from .._kernel import compiled
 from .._model import as_finite
 from ._estimate import Estimate
 from ._noise import NORMAL
 from ._objective import linearised
 
-_linearised = eqx.filter_jit(linearised)
+_linearised = compiled(linearised)
 
 
 def _from_start(ts: Any, t0: float) -> tuple[pd.Index, np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from .._integrate import (
     checked_settings,
     with_stiff_fallback,
 )
+from .._kernel import compiled
 from .._model import Model, Target, as_start, check_model, numeric_leaves, provenance
 from ._unknowns import as_keys, distinct_targets, elements
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@eqx.filter_jit
+@compiled
 def _derivatives(
     model: Model, x0: Array, ts: Array, settings: Settings, targets: tuple[Target, ...]
 ) -> tuple[tuple[Array, Array], Array]:

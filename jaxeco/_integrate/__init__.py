@@ -1,6 +1,6 @@
 """One community through diffrax: log coordinates, solvers, pulses and running summaries."""
 
-from ._driver import Driver, Run, batched_like
+from ._driver import Driver, Run
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
 from ._settling import settle, stages
 from ._solve import Solution, as_times, solve
@@ -17,7 +17,6 @@ __all__ = [
     "Solution",
     "System",
     "as_times",
-    "batched_like",
     "block_size",
     "by_one_solver",
     "cancels",

@@ -5,8 +5,10 @@ many, a linear primitive runs forwards when it is evaluated and through diffrax'
 adjoint when it is transposed.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -17,9 +19,10 @@ from jax.extend import core
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
+from .._kernel import compiled
 from .._model import Model
 from ._settings import Settings
-from ._trajectory import Trajectory, integrate
+from ._trajectory import Trajectory, by_one_solver, integrate, with_stiff_fallback
 
 _MOST_FORWARD_INPUTS = 48
 
@@ -61,7 +64,49 @@ ad.primitive_transposes[_linear] = _transpose
 ad.primitive_jvps[_linear] = _second_derivative
 batching.primitive_batchers[_linear] = _batch
 
-differentiable = eqx.filter_custom_jvp(integrate)
+_by_one_solver = compiled(by_one_solver)
+
+
+def by_kernel(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
+    """The community at times `ts`, with each solver's run compiled to a kernel."""
+    return with_stiff_fallback(
+        partial(_by_one_solver, model, x0, ts), attrgetter("status"), settings
+    )
+
+
+def _flat_run(point: Array, varied: Any, fixed: Any, reverse: bool) -> tuple[Array, Trajectory]:
+    """The run and its numbers as a vector, given the arguments that are `varied` as one."""
+    model, x0, ts, settings = eqx.combine(ravel_pytree(varied)[1](point), fixed)
+    result = integrate(model, x0, ts, settings.for_derivatives(reverse))
+    return ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0], result
+
+
+@compiled
+def _jacobian(varied: Any, fixed: Any, solver: Any, wanted: Any) -> tuple[Array, Trajectory]:
+    point, unravel = ravel_pytree(varied)
+
+    def run(point: Array) -> tuple[Array, Trajectory]:
+        model, x0, ts, settings = eqx.combine(unravel(point), fixed)
+        chosen = dataclasses.replace(settings, solver=solver).for_derivatives()
+        result = by_one_solver(model, x0, ts, chosen, wanted)
+        return ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0], result
+
+    return jax.jacfwd(run, has_aux=True)(point)
+
+
+@compiled
+def _forward(tangent: Array, varied: Any, fixed: Any) -> Array:
+    point = ravel_pytree(varied)[0]
+    return jax.jvp(lambda p: _flat_run(p, varied, fixed, False)[0], (point,), (tangent,))[1]
+
+
+@compiled
+def _backward(cotangent: Array, varied: Any, fixed: Any) -> Array:
+    point = ravel_pytree(varied)[0]
+    return jax.vjp(lambda p: _flat_run(p, varied, fixed, True)[0], point)[1](cotangent)[0]
+
+
+differentiable = eqx.filter_custom_jvp(by_kernel)
 
 
 @differentiable.def_jvp
@@ -73,32 +118,23 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Trajectory, Trajectory]:
         lambda _, tangent: tangent is not None, primals, tangents, is_leaf=is_none
     )
     varied, fixed = eqx.partition(primals, moving, is_leaf=is_none)
-    point, unravel = ravel_pytree(varied)
     direction = ravel_pytree(tangents)[0]
-    arrays, static = eqx.partition(fixed, eqx.is_array)
-    context, structure = jax.tree.flatten(arrays)
-
-    def run(reverse: bool, point: Array, *context: Any) -> tuple[Array, Trajectory]:
-        model: Model
-        settings: Settings
-        model, x0, ts, settings = eqx.combine(
-            unravel(point), jax.tree.unflatten(structure, context), static
+    if direction.size <= _MOST_FORWARD_INPUTS:
+        jacobian, result = with_stiff_fallback(
+            lambda chosen, wanted: _jacobian(varied, fixed, chosen.solver, wanted),
+            lambda found: found[1].status,
+            primals[-1],
         )
-        result = integrate(model, x0, ts, settings.for_derivatives(reverse))
-        return ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0], result
-
-    def forward(tangent: Array, point: Array, *context: Any) -> Array:
-        return jax.jvp(lambda p: run(False, p, *context)[0], (point,), (tangent,))[1]
-
-    def backward(cotangent: Array, point: Array, *context: Any) -> Array:
-        return jax.vjp(lambda p: run(True, p, *context)[0], point)[1](cotangent)[0]
-
-    if point.size <= _MOST_FORWARD_INPUTS:
-        jacobian, result = jax.jacfwd(partial(run, False), has_aux=True)(point, *context)
         change = jnp.matmul(jacobian, direction, precision="highest")
     else:
+        arrays, static = eqx.partition((varied, fixed), eqx.is_array)
+        context, structure = jax.tree.flatten(arrays)
+
+        def apply(function: Callable[..., Array], vector: Array, *context: Any) -> Array:
+            return function(vector, *eqx.combine(structure.unflatten(context), static))
+
         result = differentiable(*primals)
         shape = ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0].shape
-        options = {"forward": forward, "backward": backward, "shape": shape}
-        change = _linear.bind(direction, point, *context, **options)
+        options = {"forward": partial(apply, _forward), "backward": partial(apply, _backward)}
+        change = _linear.bind(direction, *context, **options, shape=shape)
     return result, ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[1](change)

@@ -68,16 +68,6 @@ def select(condition: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: b if a is b else lax.select(condition, a, b), new, old)
 
 
-def batched_like(like: Array, tree: Any) -> Any:
-    """`tree`, which vmap now sees as varying wherever `like` does.
-
-    XLA removes the selects. Without them, vmap would find that out one variable at a time, and
-    transform the loop again for each.
-    """
-    anything = like > 0
-    return jax.tree.map(lambda leaf: lax.select(anything, leaf, leaf), tree)
-
-
 class Driver:
     """The integration of `model` from `t0` to `t1`, in legs."""
 

@@ -3,7 +3,6 @@
 Every test asks for positive evidence. Whatever has none is UNSETTLED.
 """
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -162,8 +161,7 @@ def _rhythm(intervals: Array) -> tuple[Array, Array]:
     padded = jnp.concatenate([intervals, jnp.full_like(intervals, jnp.nan)])
     change = intervals - padded[later]  # lag × pair
     size = jnp.nan_to_num(jnp.abs(change))
-    # XLA would hand a sum or a maximum over so many floats to a library, and split the kernel.
-    periods = jnp.stack(list(accumulate(intervals[: lags.size])))
+    periods = jnp.cumsum(intervals[: lags.size])
     alike = size * lags[:, None].astype(size.dtype) < _SAME_INTERVAL * periods[:, None]
     complete = ~jnp.isnan(intervals[2 * lags - 1])
     fits = complete & alike.all(axis=1)

@@ -21,10 +21,9 @@ from .._model import (
     provenance,
     traced_function,
 )
-from ._derivatives import differentiable
+from ._derivatives import by_kernel, differentiable
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
 from ._system import check_species
-from ._trajectory import integrate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -155,7 +154,7 @@ def solve(
     if not traced:
         check_species(model, start, times[0], times[-1])
     start, times = jnp.asarray(start, dtype), jnp.asarray(times, dtype)
-    path = (differentiable if traced else integrate)(plain, start, times, settings)
+    path = (differentiable if traced else by_kernel)(plain, start, times, settings)
     if not is_traced(path.status) and (status := Status(int(path.status))) != Status.OK:
         when = "" if is_traced(path.t_end) else f" at t = {float(path.t_end):.6g}"
         message = f"The run stopped{when} with status {status.name}: {status.explanation}."

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._codes import Regime, Status
 from .._model import Model
-from ._driver import Driver, Run, batched_like, select
+from ._driver import Driver, Run, select
 from ._observers import Summaries
 from ._regime import LEGS, Finding, Legs, classify, retuned
 from ._settings import Settings
@@ -57,7 +57,6 @@ def summarise(
     driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings, bare=bare)
     run = driver.start(x0)
     if bare:
-        run = batched_like(run.h, run)
         if ts is None:
             run, results = driver.advance(run, t1), {}
         else:
@@ -106,8 +105,7 @@ class Summariser:
                 return closed, None
             return select(closing, closed, progress), saved_state(self._driver, run)[0]
 
-        first = batched_like(run.h, self.start(run))
-        progress, x = lax.scan(leg, first, (ends, in_transient, closes))
+        progress, x = lax.scan(leg, self.start(run), (ends, in_transient, closes))
         results = self.report(progress)
         return results if ts is None else results | {"x": x[jnp.argsort(order)[: ts.size]]}
 

@@ -81,17 +81,16 @@ def by_one_solver(
     first = driver.start(x0, wanted & (ts[1:] >= ts[:-1]).all() & jnp.isfinite(ts[-1] - ts[0]))
     origin = driver.accrued(first)
 
-    def leg(run: Run, end: Array) -> tuple[Run, Array]:
+    def leg(run: Run, end: Array) -> tuple[Run, tuple[Array, ...]]:
         run = driver.advance(run, end)
         run = _timed(driver, run, end) if settings.differentiating else run
         now = driver.accrued(run)
         known = (run.status == Status.OK) & model.is_species
         accrued = jnp.where(known, now, jnp.nan) - jnp.where(model.is_species, origin, 0)
-        # One array, since XLA would fuse the writes to several and copy them whole at each time.
-        return run, jnp.stack([*saved_state(driver, run), accrued])
+        return run, (*saved_state(driver, run), accrued)
 
     last, saved = lax.scan(leg, first, ts)
-    return Trajectory(*jnp.unstack(saved, axis=1), **ending(driver, last))
+    return Trajectory(*saved, **ending(driver, last))
 
 
 def _timed(driver: Driver, run: Run, end: Array) -> Run:

@@ -18,7 +18,6 @@ from .._integrate import (
     Run,
     Settings,
     System,
-    batched_like,
     block_size,
     checked_settings,
 )
@@ -103,7 +102,7 @@ def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -
     direction = np.random.default_rng(0).uniform(0.5, 1, len(species))
     logs = jnp.log(direction * jnp.where(species, x0 > 0, jnp.where(x0 > 0, x0, x0.max())))
     signs, reach = (-1.0) ** jnp.arange(len(species)), t1 if driver.stepper.is_explicit else first.h
-    state = batched_like(first.h, _Perturbed(first, signs, logs, jnp.log(x0), 0 * t1, reach))
+    state = _Perturbed(first, signs, logs, jnp.log(x0), 0 * t1, reach)
     shares = np.arange(1, _BATCHES * _LEGS_A_BATCH + 1) / (_BATCHES * _LEGS_A_BATCH)
     ends = jnp.concatenate([transient * shares, transient * (1 - shares) + t1 * shares])
     (last, *_), growth = lax.scan(leg, state, ends)

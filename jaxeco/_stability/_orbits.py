@@ -13,6 +13,7 @@ from .._config import double_precision, is_traced
 from .._ensemble import Ensemble
 from .._errors import InputError
 from .._integrate import Settings, check_species, checked_settings
+from .._kernel import compiled
 from .._model import (
     Every,
     Model,
@@ -33,7 +34,7 @@ _RUNS = 5
 _MOST_STEPS = 2_000_000
 _MOST_EXPLICIT_STEPS = 100_000  # in one period, before the stiff solver takes over
 
-_shoot = eqx.filter_jit(shoot)
+_shoot = compiled(shoot)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,5 @@
 import math
+import os
 import subprocess
 import sys
 
@@ -9,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._config import XLA_OPTIONS, with_xla_options
 
 
 @je.model("hare", "lynx")
@@ -150,12 +150,13 @@ def test_an_absent_species_does_not_seed_an_inflow_variable():
     assert (je.solve(seeded, [0, 0], [0, 1000]).x == 0).all()
 
 
-def test_xla_options_leave_the_users_own_alone():
-    name = next(iter(XLA_OPTIONS))
-    flags = with_xla_options(f"--other=1 --xla_backend_extra_options={name}=7,mine=2")
-    assert flags.startswith(f"--other=1 --xla_backend_extra_options={name}=7,mine=2,")
-    assert flags.count(name) == 1
-    assert with_xla_options(flags) == flags
+@pytest.mark.parametrize("flags", [None, "--xla_cpu_enable_fast_math=false"])
+def test_xla_options_leave_the_users_own_alone(flags):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    environment |= {"XLA_FLAGS": flags} if flags else {}
+    script = "import os, jaxeco; print(os.environ.get('XLA_FLAGS'))"
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert run.stdout.decode().strip() == str(flags)
 
 
 def test_a_changed_global_is_noticed():

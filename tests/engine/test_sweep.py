@@ -11,7 +11,7 @@ from scipy.stats import qmc
 import jaxeco as je
 from jaxeco import _sweep_plan
 from jaxeco._ensemble import Chunk, Ensemble
-from jaxeco._ensemble._kernel import Program
+from jaxeco._ensemble._xla import GPU_BLOCKS, Blocks
 from jaxeco._integrate import SUMMARIES, Settings
 
 FINAL = {"keep": ["x_final"]}
@@ -156,7 +156,7 @@ def test_the_sweep_exports_for_cuda_without_host_callbacks(solver):
     recipe, *_ = Chunk(ensemble, np.arange(1), None).recipe(
         _sweep_plan._member, shared, None, 32, True
     )
-    program = Program(recipe, "gpu")
+    program = Blocks(recipe.traced()[0], len(recipe.arrays), "gpu", GPU_BLOCKS[-1])
     text = jax.export.export(program.function, platforms=["cuda"])(*program.signature).mlir_module()
     assert program.block >= 4096
     assert "stablehlo.while" in text
@@ -233,7 +233,7 @@ def test_results_agree_without_the_process_settings():
 
 
 @pytest.mark.slow
-def test_a_large_sweep_warns_if_jaxeco_was_imported_too_late():
+def test_jaxeco_may_be_imported_after_jax_has_started():
     script = """
 import jax; jax.devices()
 import numpy as np, jaxeco as je
@@ -243,4 +243,4 @@ je.sweep(je.model("x")(lambda t, x: -x), [1], 1, over={"x0.x": np.ones(10_000)},
     run = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, check=True
     )
-    assert b"import jaxeco first" in run.stderr
+    assert not run.stderr

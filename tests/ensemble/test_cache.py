@@ -1,24 +1,20 @@
-import dataclasses
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxeco as je
 from jaxeco import _compilation_cache
-from jaxeco._ensemble import Chunk, Ensemble, _kernel, _traces
-from jaxeco._ensemble._fingerprint import _change
-from jaxeco._integrate import Settings
+from jaxeco._kernel import Kernel, Target, host_target
 
 SCRIPT = """
-import os, threading, jaxeco
+import os, jaxeco
 
 @jaxeco.model("n", x0=[1.0])
 def decay(t, x, *, r=1.0):
-    if threading.current_thread() is not threading.main_thread():
-        print("traced")
     return -float(os.environ["SPEED"]) * r * x
 """
 
@@ -28,85 +24,60 @@ def test_the_command_reuses_its_program_until_the_model_changes(output, tmp_path
     (tmp_path / "script.py").write_text(SCRIPT)
     command = ["-m", "jaxeco", "sweep", "script.py:decay", "--keep", "x_final", "--out", "out.nc"]
     entries = []
-    for speed, t1, traces in ((1, 1, True), (1, 2, False), (3, 2, True)):
+    for speed, t1 in ((1, 1), (1, 2), (3, 2)):
         over = ["--over", f"r=0.1:1:{10 * t1}", "--t1", str(t1)]
-        assert ("traced" in output(*command, *over, SPEED=str(speed))) == traces
+        output(*command, *over, SPEED=str(speed))
         result = xr.load_dataset(tmp_path / "out.nc")
         exact = np.exp(-speed * t1 * result["r"])
         np.testing.assert_allclose(result["x_final"].sel(state="n"), exact, rtol=1e-5)
-        entries.append(len(list((tmp_path / "cache").glob("compiled/jit_blocks*"))))
+        entries.append(len(list((tmp_path / "cache").glob("kernels/*"))))
     assert 0 < entries[0] == entries[1] < entries[2]
 
 
 @pytest.fixture
-def traces(tmp_path, monkeypatch):
-    monkeypatch.setattr(_traces, "trace_folder", lambda: tmp_path)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(_compilation_cache, "_kernel_folder", tmp_path)
     return tmp_path
 
 
-def recipe(model, function=_change, shared=(), over=None, block=32, x64=True):
-    chunk = Chunk(Ensemble.of(model, np.ones(1), over or {"r": [1.0]}), np.zeros(1, int), None)
-    points = {"t": np.zeros(1), "x": np.ones((1, 1))}
-    return chunk.recipe(function, shared, points, block, x64)[0]
+def kernel(function, example=1.0, mapped=True, lanes=4, target=None):
+    return Kernel(jax.make_jaxpr(function)(example), [mapped], target or host_target(), lanes)
 
 
-def growth(factor=1.0, response=lambda x: x, **options):
-    return je.model("n", **options)(lambda t, x, *, r=1.0, K=1.0: factor * r * K * response(x))
-
-
-def test_all_that_a_trace_depends_on_is_in_its_key(traces, monkeypatch):
-    def entry(*arguments, **options):
-        return _traces.entry_for(recipe(*arguments, **options), "cpu")
-
-    assert entry(growth()) == entry(growth().replace(K=5.0), over={"r": [2.0, 3.0]})
-    entries = [
-        entry(growth()),
-        entry(growth(factor=2.0)),
-        entry(growth(inflow=["n"])),
-        entry(growth(breaks=[1.0])),
-        entry(growth().with_pulses(je.Pulse(at=[1], add=1.0))),
-        entry(growth().with_pulses(je.Pulse(at=[1], add=2.0))),
-        entry(growth(), over={"K": [1.0]}),
-        entry(growth(), block=4),
-        entry(growth(), x64=False),
-        entry(growth(), shared=(Settings(rtol=1e-6),)),
-        entry(growth(), shared=(Settings(rtol=1e-7),)),
-        entry(growth(), shared=(Settings(solver=je.solvers.Rodas5P()),)),
+def test_all_that_the_code_depends_on_is_in_its_key(folder):
+    host = host_target()
+    kernels = [
+        kernel(lambda x: x * 7.25),
+        kernel(lambda x: x * 7.5),
+        kernel(lambda x: x * 7.25, np.float32(1)),
+        kernel(lambda x: x * 7.25, mapped=False),
+        kernel(lambda x: x * 7.25, lanes=2),
+        kernel(lambda x: x * 7.25, target=Target(host.triple, "generic", host.features)),
+        kernel(lambda x: jnp.asarray(np.arange(100.0))[x.astype(int)]),
+        kernel(lambda x: jnp.asarray(np.arange(100.0) + 1e-13)[x.astype(int)]),
     ]
-    with jax.threefry_partitionable(False):
-        entries.append(entry(growth()))
-    monkeypatch.setattr(_traces, "source_digest", lambda: "after an edit of jaxeco")
-    entries.append(entry(growth()))
-    assert None not in entries
-    assert len(set(entries)) == len(entries)
+    assert kernel(lambda x: 7.25 * x).digest == kernels[0].digest
+    assert len(list(folder.iterdir())) == len({one.digest for one in kernels}) == len(kernels)
 
 
-def test_code_that_a_key_cannot_pin_down_is_traced_every_time(traces):
-    @dataclasses.dataclass(frozen=True)
-    class Mine:
-        pass
+def test_code_that_the_trace_hides_is_never_answered_from_the_cache(folder):
+    def slope(factor):
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda x, dx: (x[0], factor * dx[0]))
+        return kernel(lambda x: x * jax.grad(function)(x))([np.ones(1)], 1)[0]
 
-    def printing(x):
-        jax.debug.print("{}", x)
-        return x
-
-    for unknown in (
-        recipe(growth(), function=lambda member: {}),
-        recipe(growth(), shared=(Mine(),)),
-        recipe(growth(response=jax.nn.relu)),
-        recipe(growth(response=printing)),
-    ):
-        assert _traces.entry_for(unknown, "cpu") is None
+    assert [slope(2.0), slope(3.0)] == [2, 3]
 
 
-def test_a_damaged_entry_is_replaced(traces):
-    wanted = recipe(growth(factor=7.0))
-    _kernel._traced.__wrapped__(wanted, "cpu", None, 0)
-    (entry,) = traces.iterdir()
-    entry.write_bytes(entry.read_bytes()[:-20])
-    assert _traces.load(entry) is None
-    assert _kernel._traced.__wrapped__(wanted, "cpu", None, 0)[1:] == (1024, 32)
-    assert _traces.load(entry) is not None
+def test_a_damaged_entry_is_replaced_and_a_whole_one_used(folder, monkeypatch):
+    kernel(lambda x: x * 9.125)
+    (entry,) = folder.iterdir()
+    whole = entry.read_bytes()
+    entry.write_bytes(whole[:-20])
+    kernel(lambda x: x * 9.125)
+    assert entry.read_bytes() == whole
+    monkeypatch.delattr(Target, "translate")
+    assert kernel(lambda x: x * 9.125)([np.ones(1)], 1)[0] == 9.125
 
 
 def test_the_oldest_entries_go_when_the_cache_is_full(tmp_path, monkeypatch):

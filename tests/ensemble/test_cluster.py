@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import jaxeco as je
 from jaxeco._cli import main
-from jaxeco._ensemble import Ensemble, _cluster, _kernel, _local, stream
+from jaxeco._ensemble import Ensemble, _cluster, _local, _routes, stream
 
 GRID = {"r": np.linspace(0.5, 2, 40), "K": np.linspace(3, 9, 50)}
 
@@ -37,7 +37,7 @@ def client(tmp_path_factory):
 
 
 def kernels():
-    return _kernel._slot.cache_info().misses
+    return _routes._slot.cache_info().misses
 
 
 def change(member):

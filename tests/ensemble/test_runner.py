@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._ensemble import Chunk, Ensemble, _kernel, _limits, _local, stream
+from jaxeco._ensemble import Chunk, Ensemble, _limits, _local, _routes, stream
+from jaxeco._ensemble._xla import Blocks
 from jaxeco._model import Axis
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends a signal")
@@ -21,13 +22,13 @@ posix = pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 
 @pytest.fixture
 def compilations(monkeypatch):
-    made, make = [], _kernel.Kernel
+    made, make = [], _routes.Compiled
 
     def counted(*arguments):
         made.append(make(*arguments))
         return made[-1]
 
-    monkeypatch.setattr(_kernel, "Kernel", counted)
+    monkeypatch.setattr(_routes, "Compiled", counted)
     return made
 
 
@@ -214,7 +215,7 @@ def endless(member):
 
 def task(chunk):
     arrays = chunk.recipe(endless, (), None, 32, True)
-    kernel = jaxeco._ensemble._kernel.kernel_for(arrays[0], chunk.device, 1)
+    kernel = jaxeco._ensemble._routes.compiled_for(arrays[0], chunk.device, 1)
     print("computing", flush=True)
     return kernel(*arrays[1:], chunk.stop, chunk.pace)
 
@@ -254,7 +255,7 @@ def test_ctrl_c_ends_the_command_even_while_it_traces(python, tmp_path):
 
 
 def test_a_gpu_gets_large_blocks_but_a_tiny_design_a_small_one(toy, monkeypatch, compilations):
-    monkeypatch.setattr(_kernel, "platform_of", lambda device: "gpu")
+    monkeypatch.setattr(_routes, "platform_of", lambda device: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
     for size in (3, 9, 200_001, 70_000):
         r = np.linspace(1, 2, size)
@@ -267,8 +268,8 @@ def test_a_gpu_block_fits_the_memory_of_the_device(toy):
         return {"matrix": jnp.zeros((100, 100)) + member.index}
 
     chunk = Chunk(Ensemble.counting(1), np.zeros(1, int), None)
-    recipe, _, _ = chunk.recipe(outer, (), None, 32, True)
-    small, large = (_kernel.Program(recipe, "gpu", memory).block for memory in (2**30, 2**34))
+    jaxpr, _ = chunk.recipe(outer, (), None, 32, True)[0].traced()
+    small, large = (Blocks(jaxpr, 0, "gpu", 65536, memory).block for memory in (2**30, 2**34))
     assert large == 16 * small
     assert 8 * 100**2 * small < 2**30 / 16
 
@@ -280,8 +281,8 @@ toy, seen = conftest.Toy(), collections.Counter()
 def task(chunk):
     results = toy.task(chunk)
     recipe = chunk.recipe(conftest._change, (), None, 32, True)[0]
-    compiled = conftest.je._ensemble._kernel.kernel_for(recipe, chunk.device, 1)._compiled
-    assert compiled.output_shardings["change"].device_set == {chunk.device}
+    compiled = conftest.je._ensemble._routes.compiled_for(recipe, chunk.device, 1).route.compiled
+    assert compiled.output_shardings[0].device_set == {chunk.device}
     seen[chunk.device.id] += 1
     return results
 
@@ -293,4 +294,4 @@ print(sorted(seen))
 
 
 def test_every_local_device_gets_its_own_chunks(output):
-    assert output("-c", DEVICES, JAX_NUM_CPU_DEVICES="4") == "[0, 1, 2, 3]\n"
+    assert output("-c", DEVICES, JAX_NUM_CPU_DEVICES="4", JAXECO_KERNELS="0") == "[0, 1, 2, 3]\n"

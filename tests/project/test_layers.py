@@ -5,6 +5,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[2] / "jaxeco"
 LAYERS = [
     ["_version", "_errors", "_codes", "_config", "_lapack", "_hurwitz", "_compilation_cache"],
+    ["_kernel"],
     ["_model", "responses", "models"],
     ["solvers", "_integrate"],
     ["_ensemble"],
@@ -45,7 +46,15 @@ def test_imports_point_down_the_layers():
 
 
 def test_packages_are_reached_through_their_listed_names():
-    closed = {"_model", "_integrate", "_ensemble", "_stability", "_persistence", "_fitting"}
+    closed = {
+        "_kernel",
+        "_model",
+        "_integrate",
+        "_ensemble",
+        "_stability",
+        "_persistence",
+        "_fitting",
+    }
     outside = [(file, path) for file, own, path in imports() if path[0] in closed - {own}]
     assert outside
     assert not [(file, path) for file, path in outside if len(path) > 2]

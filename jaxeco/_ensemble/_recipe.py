@@ -1,0 +1,96 @@
+"""A function of one member, with all that its compiled form depends on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from .._model import Computation, Model, Target
+
+
+class Member(NamedTuple):
+    """One member of a design, as the mapped function sees it."""
+
+    model: Model
+    x0: Array
+    index: Array  # type: ignore[assignment]
+    """Its flat position in the design, from which to derive its random numbers."""
+    extra: dict[str, Array]
+    """Its entries of the arrays given to `Chunk.map` as `per_member`."""
+
+
+class Inputs(NamedTuple):
+    """What differs between members, with one leading entry for each."""
+
+    rows: tuple[Any, ...]
+    index: Any
+    extra: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a program depends on. Neither parameter values nor the member count is here."""
+
+    function: Callable[..., dict[str, Any]]
+    targets: tuple[Target, ...]
+    structure: Any
+    """The tree of (model, x0, shared arguments)."""
+    static: tuple[Any, ...]
+    """Its leaves, with None for the arrays."""
+    arrays: tuple[jax.ShapeDtypeStruct, ...]
+    inputs: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
+    """The tree of one member's `Inputs`, and its leaves."""
+    cpu_block: int
+    x64: bool
+    computation: Computation | None
+    """It tells apart two states of one model function that reads a global."""
+
+    def traced(self) -> tuple[Any, Any]:
+        """The jaxpr of one member, from the shared arrays and its own, and the tree of results."""
+        structure, columns = self.inputs
+        trace = jax.make_jaxpr(self._one_member, return_shape=True)
+        jaxpr, results = trace(list(self.arrays), structure.unflatten(columns))
+        return jaxpr, jax.tree.structure(results)
+
+    def _one_member(self, arrays: list[Array], inputs: Inputs) -> dict[str, Any]:
+        supply = iter(arrays)
+        leaves = [next(supply) if leaf is None else leaf for leaf in self.static]
+        model, x0, shared = self.structure.unflatten(leaves)
+        for target, value in zip(self.targets, inputs.rows, strict=True):
+            model, x0 = target.set(model, x0, value)
+        return self.function(Member(model, x0, inputs.index, inputs.extra), *shared)
+
+
+def describe(
+    function: Callable[..., dict[str, Any]],
+    targets: tuple[Target, ...],
+    common: Any,
+    inputs: Inputs,
+    cpu_block: int,
+    x64: bool,
+    computation: Computation | None,
+) -> tuple[Recipe, list[Any]]:
+    """The recipe for mapping `function`, and the arrays of `common` to call its program with."""
+
+    def spec(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+    leaves, structure = jax.tree.flatten(common)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    columns, input_structure = jax.tree.flatten(inputs)
+    with jax.enable_x64(x64):
+        recipe = Recipe(
+            function,
+            targets,
+            structure,
+            tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
+            tuple(spec(array.shape, array.dtype) for array in arrays),
+            (input_structure, tuple(spec(column.shape[1:], column.dtype) for column in columns)),
+            cpu_block,
+            x64,
+            computation,
+        )
+    return recipe, arrays

@@ -1,0 +1,22 @@
+"""Compiles the jaxpr of one member, its loops included, to machine code. It knows no ecology.
+
+`_lowering` applies the `_rules` to write a program of `_scalars`. `_function` and `_module` turn
+that into LLVM's text for one of the `_targets`. A `Kernel` calls the result on NumPy arrays, and
+`compiled` calls it from within JAX.
+"""
+
+from ._kernel import Kernel, Stop, report_fallback
+from ._primitive import compiled
+from ._scalars import Unsupported
+from ._targets import Target, host_target, llvm_version
+
+__all__ = [
+    "Kernel",
+    "Stop",
+    "Target",
+    "Unsupported",
+    "compiled",
+    "host_target",
+    "llvm_version",
+    "report_fallback",
+]

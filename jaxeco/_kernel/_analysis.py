@@ -1,0 +1,90 @@
+"""Which parts of a program are needed, which differ between members, and which products fuse."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ._lowering import Program
+from ._scalars import Block, Branch, Buffer, Loop, Store, Value
+
+Node = Value | Buffer | Store | Loop | Branch
+
+
+class Analysis:
+    """Facts about a program in which the buffers `varying` differ between members."""
+
+    def __init__(self, program: Program, varying: Iterable[Buffer]) -> None:
+        self._sources: dict[Node, list[Node]] = defaultdict(list)
+        self._read(program.block, [])
+        self.users: dict[Node, list[Node]] = {result: [] for result in program.results}
+        """For everything that the results need, what uses it."""
+        waiting: list[Node] = list(program.results)
+        while waiting:
+            user = waiting.pop()
+            for source in self.sources(user):
+                if source not in self.users:
+                    self.users[source] = []
+                    waiting.append(source)
+                self.users[source].append(user)
+        self.varying = _reached([buffer for buffer in varying if buffer in self.users], self.users)
+        """A loop or a branch is among these if members may take different ways through it."""
+
+    def sources(self, node: Node) -> Sequence[Node]:
+        """What `node` is made from."""
+        if type(node) is Value and node.args:
+            return (*node.args, node.detail) if node.op == "load" else node.args
+        return self._sources.get(node, ())
+
+    def _read(self, block: Block, enclosing: list[Loop | Branch]) -> None:
+        sources = self._sources
+        for statement in block.statements:
+            if isinstance(statement, Value):
+                continue
+            if isinstance(statement, Store):
+                controls = enclosing[statement.buffer.home.depth :]
+                sources[statement] = [statement.position, statement.value, *controls]
+                sources[statement.buffer].append(statement)
+                continue
+            if isinstance(statement, Loop):
+                sources[statement] = [statement.going]
+                ends = zip(statement.first, statement.following, strict=True)
+                sources.update(zip(statement.carried, map(list, ends), strict=True))
+                origins: Any = zip(statement.carried)
+            else:
+                sources[statement] = [statement.condition]
+                origins = zip(statement.values, statement.otherwise, strict=True)
+            for result, origin in zip(statement.results, origins, strict=True):
+                sources[result] = [statement, *origin]
+            self._read(statement.block, [*enclosing, statement])
+
+    def is_masked(self, store: Store) -> bool:
+        """Whether some members may have to keep what the buffer held."""
+        return any(control in self.varying for control in self._sources[store][2:])
+
+    def fused_product(self, value: Value) -> Value | None:
+        """The product that a sum takes in unrounded.
+
+        It must have no other use, or ``p - p`` would not be zero. The choice depends on the program
+        alone, so every target that fuses gives the same bits.
+        """
+        if value.op in ("add", "sub") and value.dtype.kind == "f":
+            for term in reversed(value.args):
+                if term.op == "mul" and term.block is value.block and len(self.users[term]) == 1:
+                    return term
+        return None
+
+    def is_fused(self, value: Value) -> bool:
+        """Whether `value` is a product that exists only within its sum."""
+        user = self.users[value][0]
+        return value.op == "mul" and isinstance(user, Value) and self.fused_product(user) is value
+
+
+def _reached(starts: Iterable[Node], edges: Mapping[Node, Sequence[Node]]) -> set[Node]:
+    waiting = list(starts)
+    reached = set(waiting)
+    while waiting:
+        for node in edges[waiting.pop()]:
+            if node not in reached:
+                reached.add(node)
+                waiting.append(node)
+    return reached

@@ -1,0 +1,287 @@
+"""Arrays of scalar values: unrolled while they are small, and otherwise looped over in memory.
+
+A rule reads any array with `at`, and makes one with `array_of` or `view_of`. It need not know
+which kind it has, nor whether an index is a Python int or the counter of a loop.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._scalars import Buffer, Builder, Value, Values, where
+
+Position = Value | int
+Index = Sequence[Position]
+Shape = tuple[int, ...]
+Element = Callable[[Index], Value]
+
+# Unrolled code runs faster, and takes LLVM time in proportion to its length.
+MOST_UNROLLED = 24
+_MOST_UNROLLED_WORK = 256
+_MOST_CHOICES = 16  # among which selects pick faster than a load from a different place a member
+_PARTIAL_SUMS = 4  # so that each addition of a long sum need not wait for the one before
+
+
+class Array:
+    """Elements by index."""
+
+    def __init__(self, builder: Builder, shape: Shape, dtype: np.dtype[Any]) -> None:
+        self.builder, self.shape, self.dtype = builder, shape, dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def at(self, index: Index) -> Value:
+        """The element at an index, which must be in range."""
+        raise NotImplementedError
+
+    def elements(self) -> Values:
+        """All of them, in order."""
+        return [self.at(index) for index in indices(self.shape)]
+
+
+class Registers(Array):
+    """An array whose every element is a value of its own."""
+
+    def __init__(
+        self, builder: Builder, shape: Shape, dtype: np.dtype[Any], values: Values
+    ) -> None:
+        self.builder, self.shape, self.dtype, self.values = builder, shape, dtype, values
+        self._copy: Buffer | None = None
+
+    def elements(self) -> Values:
+        return self.values
+
+    def at(self, index: Index) -> Value:
+        position = flat(self.shape, index)
+        if not isinstance(position, Value):
+            return self.values[position]
+        places, conditions = self._choices(index)
+        if len({self.values[place] for place in places}) == 1:
+            return self.values[places[0]]
+        if position.is_counted or len(places) > _MOST_CHOICES:
+            return self.builder.load(self._in_memory(), position)
+        chosen = self.values[places[0]]
+        for place, condition in zip(places[1:], conditions[1:], strict=True):
+            chosen = where(condition(), self.values[place], chosen)
+        return chosen
+
+    def put(self, index: Index, value: Value) -> None:
+        """Set an element. This cannot be done from within a loop or a branch."""
+        position, self._copy = flat(self.shape, index), None
+        if not isinstance(position, Value):
+            self.values[position] = value
+            return
+        for place, condition in zip(*self._choices(index), strict=True):
+            self.values[place] = where(condition(), value, self.values[place])
+
+    def _choices(self, index: Index) -> tuple[list[int], list[Callable[[], Value]]]:
+        """The places that `index` may mean, and for each the condition that it does."""
+
+        def means(choice: Index) -> Value:
+            tests = [i.eq(c) for i, c in zip(index, choice, strict=True) if isinstance(i, Value)]
+            return functools.reduce(Value.__and__, tests)
+
+        ranges = [
+            range(size) if isinstance(i, Value) else [i]
+            for i, size in zip(index, self.shape, strict=True)
+        ]
+        choices = list(itertools.product(*ranges))
+        places: list[Any] = [flat(self.shape, choice) for choice in choices]
+        return places, [functools.partial(means, choice) for choice in choices]
+
+    def _in_memory(self) -> Buffer:
+        if self._copy is None or not self._copy.home.is_open:
+            builder = self.builder
+            if all(value.op == "constant" for value in self.values):
+                table = np.array([value.detail for value in self.values], self.dtype)
+                self._copy = Buffer(self.dtype, self.size, builder.root, table)
+            else:
+                self._copy = Buffer(self.dtype, self.size, builder.outermost(self.values))
+                for position, value in enumerate(self.values):
+                    builder.store(self._copy, position, value, self._copy.home)
+        return self._copy
+
+
+class Stored(Array):
+    """An array in a buffer."""
+
+    def __init__(self, shape: Shape, buffer: Buffer) -> None:
+        super().__init__(buffer.home.builder, shape, buffer.dtype)
+        self.buffer = buffer
+
+    def at(self, index: Index) -> Value:
+        return self.builder.load(self.buffer, flat(self.shape, index))
+
+    def put(self, index: Index, value: Value) -> None:
+        self.builder.store(self.buffer, flat(self.shape, index), value)
+
+
+class Formula(Array):
+    """An array whose elements are worked out where they are read."""
+
+    def __init__(
+        self, builder: Builder, shape: Shape, dtype: np.dtype[Any], element: Element, depth: int = 0
+    ) -> None:
+        super().__init__(builder, shape, dtype)
+        self._element, self.depth = element, depth
+
+    def at(self, index: Index) -> Value:
+        return self._element(index)
+
+
+Writable = Registers | Stored
+
+
+def indices(shape: Shape) -> list[tuple[int, ...]]:
+    """Every index, in order."""
+    return list(itertools.product(*map(range, shape)))
+
+
+def flat(shape: Shape, index: Index) -> Position:
+    """The position of an element among all."""
+    position: Position = 0
+    for size, i in zip(shape, index, strict=True):
+        position = position * size + i
+    return known(position)
+
+
+def unflat(shape: Shape, position: Position) -> list[Position]:
+    """The inverse of `flat`."""
+    index = []
+    for size in shape[:0:-1]:
+        index.append(position % size if size > 1 else 0)
+        position //= size
+    return [position, *index[::-1]] if shape else []
+
+
+def known(position: Position) -> Position:
+    """`position` as a Python int, if it is a constant."""
+    is_constant = isinstance(position, Value) and position.op == "constant"
+    return int(position.detail) if is_constant else position  # type: ignore[union-attr]
+
+
+def scalar(value: Value) -> Registers:
+    return Registers(value.builder, (), value.dtype, [value])
+
+
+def constant_array(builder: Builder, values: np.ndarray) -> Array:
+    if is_small(values.shape):
+        constants = [builder.constant(number, values.dtype) for number in values.flat]
+        return Registers(builder, values.shape, values.dtype, constants)
+    table = np.ascontiguousarray(values).ravel()
+    return Stored(values.shape, Buffer(values.dtype, values.size, builder.root, table))
+
+
+def is_small(shape: Shape, work: int = 1) -> bool:
+    """Whether to unroll an array of which each element takes `work` operations."""
+    size = math.prod(shape)
+    return size <= 1 or (size <= MOST_UNROLLED and size * work <= _MOST_UNROLLED_WORK)
+
+
+def blank(builder: Builder, shape: Shape, dtype: np.dtype[Any], unrolled: bool) -> Writable:
+    """An array to be filled."""
+    size = math.prod(shape)
+    if unrolled or not size:
+        return Registers(builder, shape, dtype, [builder.constant(0, dtype)] * size)
+    return Stored(shape, Buffer(dtype, size, builder.block))
+
+
+def repeat(
+    builder: Builder,
+    start: Position,
+    stop: Position,
+    body: Callable[[Position, Values], Values],
+    first: Sequence[Value],
+    unrolled: bool,
+) -> Values:
+    """``values = body(i, values)`` for i from `start` to below `stop`."""
+    values = list(first)
+    if isinstance(start, Value) or isinstance(stop, Value) or not (unrolled or stop - start <= 1):
+        return builder.count(start, stop, body, values)
+    for i in range(start, stop):
+        values = body(i, values)
+    return values
+
+
+def for_each(
+    builder: Builder, shape: Shape, action: Callable[[Index], None], unrolled: bool
+) -> None:
+    """Call `action` for every index of `shape`."""
+    if unrolled or not math.prod(shape):
+        for index in indices(shape):
+            action(index)
+        return
+
+    def nest(index: tuple[Position, ...]) -> Values:
+        if len(index) == len(shape):
+            action(index)
+        else:
+            repeat(builder, 0, shape[len(index)], lambda i, _: nest((*index, i)), (), False)
+        return []
+
+    nest(())
+
+
+def copy_into(target: Writable, source: Array, place: Callable[[Index], Index] = tuple) -> None:
+    """Put each element of `source` at the index that `place` gives for its own."""
+    unrolled = isinstance(target, Registers) or isinstance(source, Registers)
+    for_each(target.builder, source.shape, lambda i: target.put(place(i), source.at(i)), unrolled)
+
+
+def writable(source: Array, unrolled: bool) -> Writable:
+    """A copy that may be changed."""
+    if unrolled:
+        return Registers(source.builder, source.shape, source.dtype, list(source.elements()))
+    copy = blank(source.builder, source.shape, source.dtype, False)
+    copy_into(copy, source)
+    return copy
+
+
+def array_of(
+    builder: Builder, shape: Shape, dtype: np.dtype[Any], element: Element, work: int = 1
+) -> Array:
+    """The array of ``element(index)``, each computed once in about `work` operations."""
+    return writable(Formula(builder, shape, dtype, element), is_small(shape, work))
+
+
+def view_of(builder: Builder, shape: Shape, dtype: np.dtype[Any], element: Element) -> Array:
+    """As `array_of`, for elements that only come from another place and cost nothing."""
+    view = Formula(builder, shape, dtype, element)
+    return writable(view, True) if is_small(shape) else view
+
+
+def fold(
+    builder: Builder, shape: Shape, element: Element, combine: Callable[[Value, Value], Value]
+) -> Value:
+    """All of at least one ``element(index)``, combined in an order that `shape` alone decides."""
+    if is_small(shape):
+        return functools.reduce(combine, map(element, indices(shape)))
+    if len(shape) > 1:
+        return _fold_along(
+            builder,
+            shape[0],
+            lambda i: fold(builder, shape[1:], lambda rest: element((i, *rest)), combine),
+            combine,
+            1,
+        )
+    return _fold_along(builder, shape[0], lambda i: element((i,)), combine, _PARTIAL_SUMS)
+
+
+def _fold_along(
+    builder: Builder,
+    size: int,
+    element: Callable[[Position], Value],
+    combine: Callable[[Value, Value], Value],
+    width: int,
+) -> Value:
+    def step(i: Position, totals: Values) -> Values:
+        return [combine(total, element(i * width + k)) for k, total in enumerate(totals)]
+
+    totals = repeat(builder, 1, size // width, step, list(map(element, range(width))), False)
+    return functools.reduce(combine, [*totals, *map(element, range(size - size % width, size))])

@@ -1,0 +1,238 @@
+"""A scalar program as one LLVM function, in which several members run side by side.
+
+A value that differs between members is a vector with a lane for each, and any other stays a scalar.
+A loop runs until its last lane is done. A lane's results are set aside at the moment that it would
+have left, so that they do not depend on the others. With one lane, none of this arises.
+"""
+
+import math
+
+import numpy as np
+
+from ._analysis import Analysis
+from ._instructions import Instructions, element_type
+from ._lowering import Program
+from ._scalars import BOOL, Branch, Buffer, Loop, Statement, Store, Value
+
+_CACHE_LINE = 64
+
+
+class Function:
+    """The body of ``void(i8** arguments, i8* workspace, i8* stop)``, and what it refers to."""
+
+    def __init__(
+        self, program: Program, mapped: list[Buffer], lanes: int, mask_bits: int, fuses: bool
+    ) -> None:
+        """The `mapped` buffers have an entry a member, and lie in the workspace by lane."""
+        self._analysis = Analysis(program, mapped if lanes > 1 else ())
+        self._needed, self._varying = self._analysis.users, self._analysis.varying
+        self._code, self._fuses = Instructions(lanes, mask_bits), fuses
+        self._mapped = set(mapped)
+        self._names: dict[Value, str] = {}
+        self._splats: dict[Value, str] = {}
+        self._bases: dict[Buffer, str] = {}
+        self._opening: list[str] = []
+        self._label = "%start"
+        self._mask: str | None = None  # the lanes that are running, if not all are
+        self.globals: list[str] = []
+        self.offsets: dict[Buffer, int] = {}
+        self.workspace_bytes = 0
+        self._block(program.block.statements)
+        self.globals += self._code.declarations
+        ending = ["br label %stopped", "stopped:", "ret void"]
+        self.body = "\n".join(["start:", *self._opening, *self._code.lines, *ending])
+
+    def _text(self, value: Value, wide: bool) -> str:
+        if value.op == "constant":
+            return self._code.constant(value, wide)
+        return self._splats[value] if wide and value not in self._varying else self._names[value]
+
+    def _define(self, value: Value, name: str) -> None:
+        self._names[value] = name
+        if value not in self._varying and not self._varying.isdisjoint(self._needed[value]):
+            self._splats[value] = self._code.splat(name, value.dtype)
+
+    def _block(self, statements: list[Statement]) -> None:
+        statements = [statement for statement in statements if statement in self._needed]
+        for statement in statements:
+            if isinstance(statement, Value):
+                if not (self._fuses and self._analysis.is_fused(statement)):
+                    self._define(statement, self._value(statement))
+            elif isinstance(statement, Store):
+                self._store(statement)
+            elif isinstance(statement, Loop):
+                self._loop(statement)
+            else:
+                self._branch(statement)
+
+    def _value(self, value: Value) -> str:
+        wide = value in self._varying
+        if value.op == "load":
+            return self._code.load(value.dtype, *self._place(value.detail, value.args[0]))
+        if self._fuses and (product := self._analysis.fused_product(value)) is not None:
+            return self._fused(value, product)
+        args = [self._text(arg, wide) for arg in value.args]
+        return self._code.operation(value.op, value.args[-1].dtype, value.dtype, wide, args)
+
+    def _fused(self, total: Value, product: Value) -> str:
+        wide, dtype, is_second = total in self._varying, total.dtype, total.args[1] is product
+
+        def operand(value: Value) -> str:
+            is_ready = value.op == "constant" or value in self._varying or value in self._splats
+            if wide and not is_ready:
+                return self._code.splat(self._names[value], dtype)
+            return self._text(value, wide)
+
+        args = list(map(operand, (*product.args, total.args[0 if is_second else 1])))
+        if total.op == "sub":
+            k = 0 if is_second else 2
+            args[k] = self._code.operation("neg", dtype, dtype, wide, [args[k]])
+        return self._code.operation("fma", dtype, dtype, wide, args)
+
+    def _place(self, buffer: Buffer, position: Value) -> tuple[str, bool, str, bool]:
+        if buffer not in self._bases:
+            self._bases[buffer] = self._base(buffer)
+        apart = position in self._varying
+        return self._bases[buffer], buffer in self._varying, self._text(position, apart), apart
+
+    def _base(self, buffer: Buffer) -> str:
+        wide, size = buffer in self._varying, buffer.size * buffer.dtype.itemsize
+        base, start, kind = self._code.name("b"), self._code.name(), "i8*"
+        if buffer.table is not None:
+            start, kind = f"@table{len(self.globals)}", f"[{size} x i8]*"
+            text = "\\" + np.ascontiguousarray(buffer.table).tobytes().hex("\\")
+            self.globals.append(f'{start} = private constant {kind[:-1]} c"{text}", align 8')
+        elif buffer.argument is not None and buffer not in self._mapped:
+            self._opening += [
+                f"{start}p = getelementptr i8*, i8** %arguments, i64 {buffer.argument}",
+                f"{start} = load i8*, i8** {start}p",
+            ]
+        else:
+            self.offsets[buffer] = offset = self.workspace_bytes
+            size *= self._code.lanes if wide else 1
+            self.workspace_bytes += _CACHE_LINE * math.ceil(size / _CACHE_LINE)
+            self._opening.append(f"{start} = getelementptr i8, i8* %workspace, i64 {offset}")
+        element = self._code.vector(element_type(buffer.dtype), wide)
+        self._opening.append(f"{base} = bitcast {kind} {start} to {element}*")
+        return base
+
+    def _store(self, store: Store) -> None:
+        code, dtype, wide = self._code, store.buffer.dtype, store.buffer in self._varying
+        place = self._place(store.buffer, store.position)
+        if wide and store not in self._varying and store.value.op != "constant":
+            value = code.splat(self._names[store.value], dtype)
+        else:
+            value = self._text(store.value, wide)
+        if self._analysis.is_masked(store):
+            assert self._mask is not None
+            value = code.select(self._mask, code.type(dtype, True), value, code.load(dtype, *place))
+        code.store(dtype, *place, value)
+
+    def _go(self, label: str) -> None:
+        self._code.lines.append(f"br label {label}")
+        self._begin(label)
+
+    def _fork(self, flag: str, yes: str, no: str, following: str) -> None:
+        self._code.lines.append(f"br i1 {flag}, label {yes}, label {no}")
+        self._begin(following)
+
+    def _begin(self, label: str) -> None:
+        self._code.lines.append(f"{label[1:]}:")
+        self._label = label
+
+    def _type(self, value: Value) -> str:
+        return self._code.type(value.dtype, value in self._varying)
+
+    def _loop(self, loop: Loop) -> None:
+        code, before, outer = self._code, self._label, self._mask
+        head, body, end = (code.name(part) for part in ("head", "body", "end"))
+        kept = [k for k, value in enumerate(loop.carried) if value in self._needed]
+        ends = [
+            pair for pair in zip(loop.carried, loop.results, strict=True) if pair[1] in self._needed
+        ]
+        self._go(head)
+        place, phis = len(code.lines), []
+        for k in kept:
+            self._define(loop.carried[k], code.name())
+        diverges, masks = loop in self._varying, code.type(BOOL, True)
+        if diverges:
+            self._mask = running = code.name()
+        self._block(loop.block.statements[: loop.test_at])
+        if diverges:
+            self._mask = code.emit(f"and {masks} {running}, {self._text(loop.going, True)}")
+            slots = self._set_aside([value for value, _ in ends], running, self._mask, body)
+            self._fork(code.any(self._mask), body, end, body)
+        else:
+            self._fork(self._text(loop.going, False), body, end, body)
+        self._block(loop.block.statements[loop.test_at :])
+        if diverges:
+            everyone = code.constant(loop.going.like(True), True)
+            phis.append((running, masks, outer or everyone, self._mask))
+        for k in kept:
+            value, wide = loop.carried[k], loop.carried[k] in self._varying
+            texts = (self._text(values[k], wide) for values in (loop.first, loop.following))
+            phis.append((self._names[value], self._type(value), *texts))
+        if loop.is_interruptible:
+            flag = code.emit("load volatile i8, i8* %stop")
+            code.lines.append(
+                f"br i1 {code.emit(f'icmp eq i8 {flag}, 0')}, label {head}, label %stopped"
+            )
+        else:
+            code.lines.append(f"br label {head}")
+        code.lines[place:place] = [
+            f"{name} = phi {kind} [{first}, {before}], [{following}, {self._label}]"
+            for name, kind, first, following in phis
+        ]
+        self._begin(end)
+        self._mask = outer
+        for k, (value, result) in enumerate(ends):
+            kind = self._type(result)
+            name = (
+                code.emit(f"load {kind}, {kind}* {slots[k]}, align 16")
+                if diverges
+                else self._names[value]
+            )
+            self._define(result, name)
+
+    def _set_aside(self, values: list[Value], running: str, going: str, body: str) -> list[str]:
+        """Go on to `body` unless a lane is leaving, and then first put its `values` in slots."""
+        code, slots = self._code, []
+        leaving, label = (
+            code.emit(f"xor {code.type(BOOL, True)} {running}, {going}"),
+            code.name("aside"),
+        )
+        self._fork(code.any(leaving), label, body, label)
+        for value in values:
+            kind, slot = code.type(value.dtype, True), code.name("slot")
+            self._opening.append(f"{slot} = alloca {kind}, align 16")
+            now, earlier = (
+                self._text(value, True),
+                code.emit(f"load {kind}, {kind}* {slot}, align 16"),
+            )
+            kept = code.select(leaving, kind, now, earlier)
+            code.lines.append(f"store {kind} {kept}, {kind}* {slot}, align 16")
+            slots.append(slot)
+        return slots
+
+    def _branch(self, branch: Branch) -> None:
+        code, outer, diverges = self._code, self._mask, branch in self._varying
+        taken, end = code.name("taken"), code.name("end")
+        flag = self._text(branch.condition, diverges)
+        if diverges:
+            self._mask = (
+                code.emit(f"and {code.type(BOOL, True)} {outer}, {flag}") if outer else flag
+            )
+        before = self._label
+        self._fork(code.any(self._mask) if diverges and self._mask else flag, taken, end, taken)
+        self._block(branch.block.statements)
+        phis = {}
+        for result, *choices in zip(branch.results, branch.values, branch.otherwise, strict=True):
+            if result in self._needed:
+                kind = self._type(result)
+                yes, no = (self._text(choice, result in self._varying) for choice in choices)
+                yes = code.select(flag, kind, yes, no) if diverges else yes
+                phis[result] = f"phi {kind} [{yes}, {self._label}], [{no}, {before}]"
+        self._go(end)
+        self._mask = outer
+        for result, name in [(result, code.emit(phi)) for result, phi in phis.items()]:
+            self._define(result, name)

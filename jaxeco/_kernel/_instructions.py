@@ -1,0 +1,178 @@
+"""LLVM instructions for scalar operations, on one value or on a vector of members' values.
+
+The text keeps to the syntax that LLVM 14 and all later releases read.
+"""
+
+import functools
+import itertools
+import struct
+from typing import Any
+
+import numpy as np
+
+from ._scalars import BOOL, COMPARISONS, Value
+
+_BY_KIND = {
+    "f": {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"},
+    "i": {"div": "sdiv", "rem": "srem", "shift_left": "shl", "shift_right": "ashr"},
+    "u": {"div": "udiv", "rem": "urem", "shift_left": "shl", "shift_right": "lshr"},
+    "b": {},
+}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "fma": "fma"}
+
+
+@functools.cache
+def element_type(dtype: np.dtype[Any]) -> str:
+    """The type of one element in memory."""
+    return {"f4": "float", "f8": "double"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
+
+
+class Instructions:
+    """Appends instructions to `lines`. A value is `wide` if it is a vector with a lane a member."""
+
+    def __init__(self, lanes: int, mask_bits: int) -> None:
+        self.lanes, self.lines = lanes, list[str]()
+        self.declarations: dict[str, None] = {}
+        self._mask_bits, self._numbers = mask_bits, itertools.count()
+        self.type = functools.cache(self._type)
+        self.constant = functools.cache(self._constant)
+
+    def name(self, prefix: str = "v") -> str:
+        return f"%{prefix}{next(self._numbers)}"
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{next(self._numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def vector(self, element: str, wide: bool = True) -> str:
+        return f"<{self.lanes} x {element}>" if wide else element
+
+    def _type(self, dtype: np.dtype[Any], wide: bool) -> str:
+        if dtype == BOOL:
+            return self.vector(f"i{self._mask_bits}") if wide else "i1"
+        return self.vector(element_type(dtype), wide)
+
+    def _constant(self, value: Value, wide: bool) -> str:
+        number, dtype = value.detail, value.dtype
+        if dtype.kind == "f":
+            text = "0x" + struct.pack(">d", number).hex()
+        else:
+            text = str(-int(number) if dtype == BOOL else number.view(f"i{dtype.itemsize}"))
+        if not wide:
+            return text
+        element = f"i{self._mask_bits}" if dtype == BOOL else element_type(dtype)
+        return f"<{', '.join([f'{element} {text}'] * self.lanes)}>"
+
+    def mask(self, flags: str, wide: bool) -> str:
+        """Single bits, in the form in which truth values are held."""
+        if not wide or self._mask_bits == 1:
+            return flags
+        return self.emit(f"sext {self.vector('i1')} {flags} to {self.type(BOOL, True)}")
+
+    def flags(self, mask: str, wide: bool) -> str:
+        """The inverse of `mask`."""
+        if not wide or self._mask_bits == 1:
+            return mask
+        return self.emit(f"icmp slt {self.type(BOOL, True)} {mask}, zeroinitializer")
+
+    def any(self, mask: str) -> str:
+        word = self.emit(f"bitcast {self.vector('i1')} {self.flags(mask, True)} to i{self.lanes}")
+        return self.emit(f"icmp ne i{self.lanes} {word}, 0")
+
+    def splat(self, text: str, dtype: np.dtype[Any]) -> str:
+        """A vector with one value in every lane."""
+        element = self.type(dtype, False)
+        kind = self.vector(element)
+        first = self.emit(f"insertelement {kind} undef, {element} {text}, i32 0")
+        every = f"shufflevector {kind} {first}, {kind} undef, {self.vector('i32')} zeroinitializer"
+        return self.mask(self.emit(every), dtype == BOOL)
+
+    def select(self, mask: str, kind: str, yes: str, no: str, wide: bool = True) -> str:
+        flags = f"{self.vector('i1', wide)} {self.flags(mask, wide)}"
+        return self.emit(f"select {flags}, {kind} {yes}, {kind} {no}")
+
+    def operation(
+        self, op: str, dtype: np.dtype[Any], result: np.dtype[Any], wide: bool, args: list[str]
+    ) -> str:
+        """An operation of the builder on operands of type `dtype`."""
+        kind, letter = self.type(dtype, wide), dtype.kind
+        if op in _INTRINSICS:
+            suffix = f"{f'v{self.lanes}' if wide else ''}f{8 * dtype.itemsize}"
+            head = f"{kind} @llvm.{_INTRINSICS[op]}.{suffix}"
+            self.declarations[f"declare {head}({', '.join([kind] * len(args))})"] = None
+            return self.emit(f"call {head}({kind} {f', {kind} '.join(args)})")
+        if op == "select":
+            return self.select(args[0], kind, args[1], args[2], wide)
+        if op in COMPARISONS:
+            if letter == "f":
+                test = "fcmp une" if op == "ne" else f"fcmp o{op}"
+            else:
+                test = f"icmp {'' if op in ('eq', 'ne') else 's' if letter == 'i' else 'u'}{op}"
+            return self.mask(self.emit(f"{test} {kind} {args[0]}, {args[1]}"), wide)
+        if op in ("convert", "view"):
+            cast = "bitcast" if op == "view" else _conversion(dtype, result)
+            return self.emit(f"{cast} {kind} {args[0]} to {self.type(result, wide)}")
+        if op == "neg":
+            negated = f"fneg {kind}" if letter == "f" else f"sub {kind} zeroinitializer,"
+            return self.emit(f"{negated} {args[0]}")
+        return self.emit(f"{_BY_KIND[letter].get(op, op)} {kind} {args[0]}, {args[1]}")
+
+    def _address(self, kind: str, base: str, position: str) -> str:
+        return f"{kind}* {self.emit(f'getelementptr {kind}, {kind}* {base}, i64 {position}')}"
+
+    def _lane_addresses(self, dtype: np.dtype[Any], base: str, wide: bool, at: str) -> list[str]:
+        """Where each lane's own position lies, in a buffer that is `wide` or is not."""
+        element, addresses = element_type(dtype), []
+        if wide:
+            base = self.emit(f"bitcast {self.vector(element)}* {base} to {element}*")
+        for lane in range(self.lanes):
+            position = self.emit(f"extractelement {self.vector('i64')} {at}, i32 {lane}")
+            if wide:
+                row = self.emit(f"mul i64 {position}, {self.lanes}")
+                position = self.emit(f"add i64 {row}, {lane}")
+            addresses.append(self._address(element, base, position))
+        return addresses
+
+    def load(self, dtype: np.dtype[Any], base: str, wide: bool, at: str, apart: bool) -> str:
+        """An element of a buffer. If lanes read `apart`, `at` is a vector, and so is the result."""
+        element = element_type(dtype)
+        kind = self.vector(element, wide or apart)
+        if apart:
+            value = "undef"
+            for lane, address in enumerate(self._lane_addresses(dtype, base, wide, at)):
+                one = self.emit(f"load {element}, {address}, align 1")
+                value = self.emit(f"insertelement {kind} {value}, {element} {one}, i32 {lane}")
+        else:
+            value = self.emit(f"load {kind}, {self._address(kind, base, at)}, align 1")
+        if dtype != BOOL:
+            return value
+        return self.mask(self.emit(f"icmp ne {kind} {value}, zeroinitializer"), wide or apart)
+
+    def store(
+        self, dtype: np.dtype[Any], base: str, wide: bool, at: str, apart: bool, value: str
+    ) -> None:
+        """The inverse of `load`."""
+        element = element_type(dtype)
+        kind = self.vector(element, wide)
+        if dtype == BOOL:
+            value = self.emit(f"zext {self.vector('i1', wide)} {self.flags(value, wide)} to {kind}")
+        if not apart:
+            self.lines.append(f"store {kind} {value}, {self._address(kind, base, at)}, align 1")
+            return
+        for lane, address in enumerate(self._lane_addresses(dtype, base, wide, at)):
+            one = self.emit(f"extractelement {kind} {value}, i32 {lane}")
+            self.lines.append(f"store {element} {one}, {address}, align 1")
+
+
+def _conversion(source: np.dtype[Any], result: np.dtype[Any]) -> str:
+    growth = result.itemsize - source.itemsize
+    if source.kind == result.kind == "f":
+        return "fpext" if growth > 0 else "fptrunc"
+    if source.kind == "f":
+        return "fptosi" if result.kind == "i" else "fptoui"
+    if result.kind == "f":
+        return "sitofp" if source.kind == "i" else "uitofp"
+    if growth > 0:
+        return "sext" if source.kind == "i" else "zext"
+    return "trunc" if growth else "bitcast"

@@ -1,0 +1,155 @@
+"""A jaxpr as machine code, and calling it on many members."""
+
+import ctypes
+import hashlib
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from .._compilation_cache import kept
+from .._errors import warn
+from ._lowering import lower
+from ._module import Module, module_of
+from ._scalars import Unsupported
+from ._targets import Target, llvm_version
+
+# Each operation fills this many vector registers, so that one can work while another waits.
+_REGISTERS_A_VALUE = 2
+_ROOMY_WORKSPACE = 64 << 20
+_LARGEST_WORKSPACE = 2 << 30
+_ALIGNMENT = 64
+
+_RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+
+
+class Stop(threading.Event):
+    """An event that kernels can see. They return within a step of its being set."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.flag = ctypes.c_uint8(0)
+
+    def set(self) -> None:
+        self.flag.value = 1
+        super().set()
+
+
+class _Code:
+    """Machine code in memory."""
+
+    def __init__(self, text: str, target: Target, digest: str) -> None:
+        self._engine = target.load(kept(digest, lambda: target.translate(text)))
+        self.run = _RUN(self._engine.get_function_address("run"))
+        self.handler = _RUN(self._engine.get_function_address("handler"))
+
+
+# Different traces often come to the same code.
+_loaded: "weakref.WeakValueDictionary[str, _Code]" = weakref.WeakValueDictionary()
+
+
+class Kernel:
+    """Computes `jaxpr` for each of many members.
+
+    Args:
+        jaxpr: What one member computes.
+        mapped: For each argument, whether it has a leading axis with an entry for each member.
+            All members share the others.
+        target: The processor.
+        most_lanes: How many members may run side by side. No result depends on it.
+        meanwhile: Called in another thread while LLVM works, which leaves Python idle.
+
+    Raises:
+        Unsupported: No kernel can run it.
+    """
+
+    def __init__(
+        self,
+        jaxpr: Any,
+        mapped: Sequence[bool],
+        target: Target,
+        most_lanes: int,
+        meanwhile: Callable[[], Any] | None = None,
+    ) -> None:
+        self._arguments, self.results, self._mapped = jaxpr.in_avals, jaxpr.out_avals, mapped
+        self.lanes, module = _widest_module(jaxpr, mapped, target, most_lanes)
+        self.workspace_bytes = module.workspace_bytes
+        self.digest = hashlib.sha256(
+            f"{target!r}{llvm_version()}{module.text}".encode()
+        ).hexdigest()
+        helper = threading.Thread(target=meanwhile, daemon=True)
+        helper.start()
+        self.code = _loaded.get(self.digest) or _Code(module.text, target, self.digest)
+        _loaded[self.digest] = self.code
+        helper.join()
+
+    def __call__(self, arrays: Sequence[Any], count: int, stop: Stop | None = None) -> list[Any]:
+        """The results of `count` members, each with a leading axis for them."""
+        given = []
+        for array, aval, own in zip(arrays, self._arguments, self._mapped, strict=True):
+            given.append(np.asarray(array, aval.dtype, order="C"))
+            if given[-1].shape != (count,) * own + aval.shape:  # it would read beyond the array
+                raise ValueError(f"A kernel for {aval} was given the shape {given[-1].shape}.")
+        results = [np.empty((count, *aval.shape), aval.dtype) for aval in self.results]
+        workspace, halt = np.zeros(self.workspace_bytes + _ALIGNMENT, np.uint8), stop or Stop()
+
+        def run() -> None:
+            table = np.array([array.ctypes.data for array in (*given, *results)], np.uintp)
+            start = workspace.ctypes.data + -workspace.ctypes.data % _ALIGNMENT
+            self.code.run(table.ctypes.data, count, start, ctypes.addressof(halt.flag))
+
+        _interruptibly(run, halt)
+        if halt.is_set():
+            raise InterruptedError("The run was stopped.")
+        return results
+
+
+def _widest_module(
+    jaxpr: Any, mapped: Sequence[bool], target: Target, most_lanes: int
+) -> tuple[int, Module]:
+    program = lower(jaxpr, target.fuses)
+    sizes = [aval.dtype.itemsize for aval in jaxpr.out_avals if aval.dtype.kind == "f"]
+    lanes = _REGISTERS_A_VALUE * target.vector_bytes // max(sizes, default=8)
+    lanes = min(lanes, 1 << (most_lanes.bit_length() - 1))
+    module = module_of(program, mapped, target, lanes)
+    while module.workspace_bytes > _ROOMY_WORKSPACE and lanes > 1:
+        module = module_of(program, mapped, target, lanes := lanes // 2)
+    if module.workspace_bytes > _LARGEST_WORKSPACE:
+        raise Unsupported(f"arrays of over {_LARGEST_WORKSPACE >> 30} GB for one member")
+    return lanes, module
+
+
+def _interruptibly(run: Callable[[], None], stop: Stop) -> None:
+    """Python handles Ctrl-C only in its main thread, and never within foreign code."""
+    if threading.current_thread() is not threading.main_thread():
+        run()
+        return
+    thread = threading.Thread(target=run, name="jaxeco", daemon=True)
+    try:
+        thread.start()
+        while thread.is_alive():
+            thread.join(0.2)  # an endless wait would hold up Ctrl-C on Windows
+    except BaseException:
+        stop.set()
+        raise
+
+
+_reported: set[str] = set()
+
+
+def report_fallback(jaxpr: Any, cause: Unsupported) -> None:
+    """Warn once of each cause that sends a loop through XLA, where loops are slow."""
+    if str(cause) not in _reported and _has_loop(jaxpr.jaxpr):
+        _reported.add(str(cause))
+        warn(
+            f"jaxeco's kernels cannot compile {cause}, so this runs through XLA. The results are as "
+            "good, but may take many times as long. Write the model without it if you can."
+        )
+
+
+def _has_loop(jaxpr: Any) -> bool:
+    here = any(equation.primitive.name == "while" for equation in jaxpr.eqns)
+    return here or any(map(_has_loop, core.subjaxprs(jaxpr)))

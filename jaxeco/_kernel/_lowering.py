@@ -1,0 +1,218 @@
+"""Turning a jaxpr into a scalar program, by one rule for each primitive."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from ._arrays import (
+    Array,
+    Formula,
+    Index,
+    Registers,
+    Shape,
+    Stored,
+    blank,
+    constant_array,
+    copy_into,
+    is_small,
+    scalar,
+    writable,
+)
+from ._scalars import Block, Buffer, Builder, Unsupported, Value
+
+
+class Call(NamedTuple):
+    """One use of a primitive, as its rule sees it."""
+
+    builder: Builder
+    equation: Any
+
+    @property
+    def shape(self) -> Shape:
+        """That of the first result."""
+        return tuple(self.equation.outvars[0].aval.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the first result."""
+        return scalar_type(self.equation.outvars[0].aval.dtype)
+
+
+Rule = Callable[..., Array | Sequence[Array]]
+
+RULES: dict[str, Rule] = {}
+"""By primitive, ``rule(call, *arrays, **parameters)``."""
+ELEMENTWISE: dict[str, Callable[..., Value]] = {}
+"""By primitive, ``rule(*values, **parameters)`` for one element."""
+READS_ONCE: set[str] = set()
+"""The primitives of `RULES` that read each element of their operands once."""
+
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+}
+"""The primitives that only call a jaxpr, and the parameter that holds it."""
+
+_TYPES = {np.dtype(name): np.dtype(name) for name in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
+_DEEPEST_FORMULA = 40  # each level takes a few frames of Python's stack
+
+
+def rule(*primitives: str) -> Callable[[Rule], Rule]:
+    """Add the decorated function to `RULES`."""
+
+    def add(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(primitives, function))
+        return function
+
+    return add
+
+
+def scalar_type(dtype: Any) -> np.dtype[Any]:
+    """The type in which a kernel holds one element. A Threefry key is one word of 64 bits."""
+    if dtype in _TYPES:
+        return _TYPES[dtype]
+    if str(dtype) == "key<fry>":
+        return np.dtype(np.uint64)
+    raise Unsupported(f"numbers of type {dtype}")
+
+
+class _Slot:
+    """A variable, once calls are written out in place."""
+
+    __slots__ = ("array",)
+    array: Array
+
+
+class _Step(NamedTuple):
+    equation: Any
+    operands: list[_Slot]
+    results: list[_Slot]
+
+
+def _filled(array: Array) -> _Slot:
+    slot = _Slot()
+    slot.array = array
+    return slot
+
+
+def _constant(builder: Builder, value: Any, variable: Any) -> _Slot:
+    dtype = variable.aval.dtype
+    if dtype not in _TYPES or isinstance(value, jax.core.Tracer):
+        raise Unsupported(f"a constant of type {dtype}")
+    if not variable.aval.shape:
+        return _filled(scalar(builder.constant(value, dtype)))
+    return _filled(constant_array(builder, np.asarray(value, dtype)))
+
+
+def _flatten(builder: Builder, closed: Any, given: list[_Slot], steps: list[_Step]) -> list[_Slot]:
+    """Add the equations of a jaxpr to `steps`, and return its results."""
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    slots = dict(zip(jaxpr.invars, given, strict=True))
+    for variable, value in zip(jaxpr.constvars, constants, strict=True):
+        slots[variable] = _constant(builder, value, variable)
+
+    def read(atom: Any) -> _Slot:
+        return _constant(builder, atom.val, atom) if type(atom) is core.Literal else slots[atom]
+
+    for equation in jaxpr.eqns:
+        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        if name in CALLS:
+            results = _flatten(builder, equation.params[CALLS[name]], operands, steps)
+        else:
+            results = [_Slot() for _ in equation.outvars]
+            steps.append(_Step(equation, operands, results))
+        slots.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def run(builder: Builder, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]:
+    """Write what `jaxpr` computes from `arguments`."""
+    steps: list[_Step] = []
+    results = _flatten(builder, jaxpr, list(map(_filled, arguments)), steps)
+    readers = Counter(results + results)
+    needed = []
+    for step in reversed(steps):
+        if step.equation.effects or any(slot in readers for slot in step.results):
+            needed.append(step)
+            name = step.equation.primitive.name
+            for slot in step.operands:
+                readers[slot] += 1 if name in ELEMENTWISE or name in READS_ONCE else 2
+    for equation, operands, slots in reversed(needed):
+        call, name = Call(builder, equation), equation.primitive.name
+        arrays = [slot.array for slot in operands]
+        if name in ELEMENTWISE:
+            slots[0].array = _elementwise(call, arrays, readers[slots[0]] == 1)
+        elif name in RULES:
+            made = RULES[name](call, *arrays, **equation.params)
+            for slot, array in zip(slots, [made] if isinstance(made, Array) else made, strict=True):
+                slot.array = array
+        else:
+            raise Unsupported(f"the operation {name!r}")
+    return [slot.array for slot in results]
+
+
+def _elementwise(call: Call, arrays: list[Array], is_read_once: bool) -> Array:
+    """A large result that is read once is computed in its reader's loop, and never stored."""
+    function, parameters = ELEMENTWISE[call.equation.primitive.name], call.equation.params
+    shape, dtype = call.shape, call.dtype
+    if not shape:
+        return scalar(function(*[array.at(()) for array in arrays], **parameters))
+    if is_small(shape) and all(array.shape == shape for array in arrays):
+        columns = zip(*(array.elements() for array in arrays), strict=True)
+        return Registers(call.builder, shape, dtype, [function(*c, **parameters) for c in columns])
+
+    def operand(array: Array, index: Index) -> Value:
+        return array.at([i if size > 1 else 0 for i, size in zip(index, array.shape, strict=False)])
+
+    def element(index: Index) -> Value:
+        return function(*(operand(array, index) for array in arrays), **parameters)
+
+    depth = 1 + max(array.depth if isinstance(array, Formula) else 0 for array in arrays)
+    formula = Formula(call.builder, shape, dtype, element, depth)
+    if is_read_once and depth < _DEEPEST_FORMULA and not is_small(shape):
+        return formula
+    return writable(formula, is_small(shape))
+
+
+class Program(NamedTuple):
+    """What one member computes."""
+
+    block: Block
+    arguments: list[Buffer]
+    results: list[Buffer]
+
+
+def lower(jaxpr: Any, fuses: bool) -> Program:
+    """The program of a closed jaxpr, for a target that `fuses` multiply-adds or does not.
+
+    Raises:
+        Unsupported: It uses something for which there is no rule.
+    """
+    from . import _rules  # noqa: F401  (which fills the tables)
+
+    builder = Builder(fuses)
+    for aval in (*jaxpr.in_avals, *jaxpr.out_avals):
+        if aval.dtype not in _TYPES:
+            raise Unsupported(f"numbers of type {aval.dtype}")
+    arguments = [
+        Stored(aval.shape, Buffer(aval.dtype, aval.size, builder.root, argument=position))
+        for position, aval in enumerate(jaxpr.in_avals)
+    ]
+    with np.errstate(all="ignore"):
+        arrays = run(builder, jaxpr, arguments)
+        results = []
+        for array in arrays:
+            result = blank(builder, (*array.shape,), array.dtype, unrolled=False)
+            copy_into(result, array)
+            empty = Buffer(array.dtype, 0, builder.root)
+            results.append(result.buffer if isinstance(result, Stored) else empty)
+    return Program(builder.root, [array.buffer for array in arguments], results)

@@ -1,0 +1,9 @@
+"""The rule for each primitive. Importing a module here adds its rules to the tables.
+
+To add a primitive that works element by element, give `_elementwise.py` a function of scalar
+values. For any other, decorate a function of arrays with ``@rule("its_name")``.
+"""
+
+from . import _control, _elementwise, _indexing, _matrices, _random, _reductions
+
+__all__ = ["_control", "_elementwise", "_indexing", "_matrices", "_random", "_reductions"]

@@ -1,0 +1,177 @@
+"""Loops, branches, and primitives that only stand for other code."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._arrays import (
+    Array,
+    Index,
+    Registers,
+    Stored,
+    array_of,
+    blank,
+    copy_into,
+    is_small,
+    scalar,
+    writable,
+)
+from .._lowering import Call, rule, run, scalar_type
+from .._scalars import Builder, Value, Values, where
+from ._indexing import part
+
+
+class _Carried:
+    """Arrays that pass through a loop or out of a branch: as values if small, or else in memory."""
+
+    def __init__(self, builder: Builder, variables: Sequence[Any]) -> None:
+        self._builder = builder
+        self._homes = [
+            blank(builder, v.aval.shape, scalar_type(v.aval.dtype), is_small(v.aval.shape))
+            for v in variables
+        ]
+        self.zeros = [v for home in self._homes if isinstance(home, Registers) for v in home.values]
+
+    def arrays(self, values: Values) -> list[Array]:
+        """The arrays, given the values of the small ones."""
+        supply = iter(values)
+        return [
+            Registers(self._builder, home.shape, home.dtype, [next(supply) for _ in home.values])
+            if isinstance(home, Registers)
+            else home
+            for home in self._homes
+        ]
+
+    def keep(self, arrays: Sequence[Array]) -> Values:
+        """Store the large ones of `arrays`, and return the values of the small ones."""
+        pairs = [(home, x) for home, x in zip(self._homes, arrays, strict=True) if x is not home]
+        values = [v for home, x in pairs if isinstance(home, Registers) for v in x.elements()]
+        own = {home.buffer for home in self._homes if isinstance(home, Stored)}
+
+        def apart(x: Array) -> Array:
+            """`x`, or a copy if it may read what is about to be overwritten."""
+            return x if isinstance(x, Stored) and x.buffer not in own else writable(x, False)
+
+        for home, x in [(home, apart(x)) for home, x in pairs if isinstance(home, Stored)]:
+            copy_into(home, x)
+        return values
+
+
+@rule("while")
+def _while(
+    call: Call,
+    *arrays: Array,
+    cond_jaxpr: Any,
+    body_jaxpr: Any,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Array]:
+    builder, first = call.builder, cond_nconsts + body_nconsts
+    for_test, for_body = arrays[:cond_nconsts], arrays[cond_nconsts:first]
+    state = _Carried(builder, call.equation.outvars)
+
+    def going(values: Values) -> Array:
+        return run(builder, cond_jaxpr, [*for_test, *state.arrays(values)])[0]
+
+    def test(values: Values) -> Value:
+        return functools.reduce(Value.__or__, going(values).elements())
+
+    def body(values: Values) -> Values:
+        before = state.arrays(values)
+        after = run(builder, body_jaxpr, [*for_body, *before])
+        if cond_jaxpr.out_avals[0].shape:  # vmap has made it many loops, which end one by one
+            flags = going(values)
+            after = [_where_leading(flags, *pair) for pair in zip(after, before, strict=True)]
+        return state.keep(after)
+
+    return state.arrays(builder.loop(state.keep(arrays[first:]), test, body, True))
+
+
+def _where_leading(flags: Array, yes: Array, no: Array) -> Array:
+    def element(index: Index) -> Value:
+        return where(flags.at(index[: len(flags.shape)]), yes.at(index), no.at(index))
+
+    return array_of(yes.builder, yes.shape, yes.dtype, element)
+
+
+@rule("scan")
+def _scan(
+    call: Call,
+    *arrays: Array,
+    jaxpr: Any,
+    length: int,
+    num_consts: int,
+    num_carry: int,
+    reverse: bool,
+    **hints: Any,
+) -> list[Array]:
+    builder, variables, first_row = call.builder, call.equation.outvars, num_consts + num_carry
+    state = _Carried(builder, variables[:num_carry])
+    stacks = [
+        blank(builder, v.aval.shape, scalar_type(v.aval.dtype), False)
+        for v in variables[num_carry:]
+    ]
+
+    def step(count: Value, values: Values) -> Values:
+        i = length - 1 - count if reverse else count
+        rows = [part(x, 0, i) for x in arrays[first_row:]]
+        results = run(builder, jaxpr, [*arrays[:num_consts], *state.arrays(values), *rows])
+        for stack, row in zip(stacks, results[num_carry:], strict=True):
+            copy_into(stack, row, lambda index: (i, *index))
+        return state.keep(results[:num_carry])
+
+    values = state.keep(arrays[num_consts:first_row])
+    values = builder.count(0, length, step, values, is_interruptible=True) if length else values
+    return [*state.arrays(values), *stacks]
+
+
+@rule("cond")
+def _cond(call: Call, which: Array, *arrays: Array, branches: Any, **hints: Any) -> list[Array]:
+    builder, number, last = call.builder, which.at(()), len(branches) - 1
+    if number.op == "constant":
+        return run(builder, branches[min(max(int(number.detail), 0), last)], arrays)
+    results = _Carried(builder, call.equation.outvars)
+
+    def taken(branch: Any) -> Values:
+        return results.keep(run(builder, branch, arrays))
+
+    values = results.zeros
+    for k, branch in enumerate(branches):
+        chosen = number.eq(k) if k < last else (number < 0) | (number >= last)
+        values = builder.when(chosen, functools.partial(taken, branch), values)
+    return results.arrays(values)
+
+
+@rule("platform_index")
+def _platform_index(call: Call, platforms: Sequence[Sequence[str] | None]) -> Array:
+    """Code for any platform suits a kernel best, and failing that code for a CPU."""
+    ranks = [0 if names is None else 1 if "cpu" in names else 2 for names in platforms]
+    return scalar(call.builder.constant(ranks.index(min(ranks)), call.dtype))
+
+
+@rule("copy", "stop_gradient", "name", "optimization_barrier", "device_put")
+@rule("nonbatchable", "nontraceable", "nondifferentiable_backward")
+def _unchanged(call: Call, *arrays: Array, **hints: Any) -> Sequence[Array]:
+    return arrays
+
+
+@rule("select_if_vmap")
+def _as_without_vmap(call: Call, going: Array, new: Array, old: Array) -> Array:
+    return new
+
+
+@rule("custom_linear_solve")
+def _linear_solve(call: Call, *arrays: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
+    first = const_lengths.matvec + const_lengths.vecmat
+    constants = arrays[first : first + const_lengths.solve]
+    return run(call.builder, jaxprs.solve, [*constants, *arrays[sum(const_lengths) :]])
+
+
+@rule("linear_solve", "maybe_set", "vprim")
+def _as_implemented(call: Call, *arrays: Array, **parameters: Any) -> list[Array]:
+    """Primitives of lineax and equinox, which are themselves written in JAX."""
+    implementation = functools.partial(call.equation.primitive.impl, **parameters)
+    jaxpr = jax.make_jaxpr(implementation)(*(atom.aval for atom in call.equation.invars))
+    return run(call.builder, jaxpr, arrays)

@@ -1,0 +1,80 @@
+"""JAX's Threefry generator (Salmon, Moraes, Dror and Shaw 2011), bit for bit.
+
+A key, and the block that is enciphered under it, are each held as one word of 64 bits.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import Array, Index, array_of, flat
+from .._lowering import ELEMENTWISE, Call, rule
+from .._scalars import Unsupported, Value, where
+
+_WORD, _HALF = np.dtype(np.uint64), np.dtype(np.uint32)
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+_WORK = 120
+
+
+def _halves(word: Value) -> list[Value]:
+    return [(word >> 32).to(_HALF), word.to(_HALF)]
+
+
+def _joined(high: Value, low: Value) -> Value:
+    return (high.to(_WORD) << 32) | low.to(_WORD)
+
+
+def _enciphered(key: Value, block: Value) -> Value:
+    keys = _halves(key)
+    keys.append(keys[0] ^ keys[1] ^ _PARITY)
+    a, b = (half + k for half, k in zip(_halves(block), keys, strict=False))
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + group)
+    return _joined(a, b)
+
+
+def _seed(seed: Value, impl: Any) -> Value:
+    return seed.to(_WORD if seed.dtype.itemsize == 8 else _HALF).to(_WORD)
+
+
+ELEMENTWISE.update(
+    random_seed=_seed,
+    random_clone=lambda key: key,
+    random_fold_in=lambda key, data: _enciphered(key, data.to(_HALF).to(_WORD)),
+)
+
+
+@rule("random_split", "random_bits")
+def _counted(call: Call, keys: Array, shape: tuple[int, ...], **hints: Any) -> Array:
+    if not jax.config.values.get("jax_threefry_partitionable", True):
+        raise Unsupported("random numbers with jax_threefry_partitionable off")
+    rank = len(keys.shape)
+
+    def element(index: Index) -> Value:
+        count = call.builder.index(flat(shape, index[rank:])).to(_WORD)
+        word = _enciphered(keys.at(index[:rank]), count)
+        high, low = _halves(word)
+        return word if call.dtype == _WORD else (high ^ low).to(call.dtype)
+
+    return array_of(call.builder, call.shape, call.dtype, element, _WORK)
+
+
+@rule("random_wrap")
+def _wrap(call: Call, halves: Array, impl: Any) -> Array:
+    def element(index: Index) -> Value:
+        return _joined(halves.at((*index, 0)), halves.at((*index, 1)))
+
+    return array_of(call.builder, call.shape, call.dtype, element)
+
+
+@rule("random_unwrap")
+def _unwrap(call: Call, keys: Array) -> Array:
+    def element(index: Index) -> Value:
+        return where(call.builder.index(index[-1]).eq(0), *_halves(keys.at(index[:-1])))
+
+    return array_of(call.builder, call.shape, call.dtype, element)

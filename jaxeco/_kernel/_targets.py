@@ -1,0 +1,117 @@
+"""Processors, and having LLVM make machine code for them."""
+
+import functools
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import InputError
+
+SWITCH = "JAXECO_KERNELS"
+_X86_LEVELS = {"sse2": ("x86-64", "+sse2"), "avx2": ("x86-64-v3", "+avx2,+fma")}
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    llvm.initialize_native_asmparser()
+    return llvm
+
+
+@dataclass(frozen=True)
+class Target:
+    """A processor and an operating system, in LLVM's words."""
+
+    triple: str
+    processor: str
+    features: str = ""
+
+    @property
+    def architecture(self) -> str:
+        return self.triple.partition("-")[0].replace("arm64", "aarch64")
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def fuses(self) -> bool:
+        """Whether it has a fused multiply-add."""
+        return self.architecture != "x86_64" or self.has("fma")
+
+    @property
+    def has_mask_registers(self) -> bool:
+        return self.has("avx512f")
+
+    @property
+    def probes_stack(self) -> bool:
+        return "windows" in self.triple
+
+    @property
+    def vector_bytes(self) -> int:
+        return 64 if self.has("avx512f") else 32 if self.has("avx2") else 16
+
+    def __str__(self) -> str:
+        return f"{self.processor} ({self.triple}), vectors of {8 * self.vector_bytes} bits"
+
+    def machine(self) -> Any:
+        # LLVM's loader reads Windows code best from an ELF file.
+        triple = f"{self.triple}-elf" if "windows" in self.triple else self.triple
+        return (
+            _llvm()
+            .Target.from_triple(triple)
+            .create_target_machine(self.processor, self.features, 2, "pic", "small")
+        )
+
+    def translate(self, text: str, assembly: bool = False) -> Any:
+        """The object file of a module, or its `assembly` as text."""
+        llvm, machine = _llvm(), self.machine()
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            return machine.emit_assembly(module) if assembly else machine.emit_object(module)
+
+    def load(self, code: bytes) -> Any:
+        """An engine that holds an object file in memory, ready to run, for as long as it lives."""
+        llvm = _llvm()
+        # One piece of memory, so that the code can reach its constants.
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self.machine(), use_lmm=True)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return engine
+
+
+def llvm_version() -> str:
+    return ".".join(map(str, _llvm().llvm_version_info))
+
+
+@functools.cache
+def _host() -> Target:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on some systems, and goes by the name
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def host_target() -> Target | None:
+    """What kernels are compiled for here, or None if everything is to go through XLA."""
+    choice = os.environ.get(SWITCH, "1")
+    if choice == "0":
+        return None
+    host = _host()
+    levels = [level for level in _X86_LEVELS if host.has(level)]
+    if choice in levels:
+        return Target(host.triple, *_X86_LEVELS[choice])
+    if choice not in ("1", ""):
+        narrower = "".join(f", {level} for those instructions alone" for level in levels)
+        raise InputError(
+            f"{SWITCH} is {choice!r:.40}. Set it to 0 for XLA{narrower}, or leave it unset."
+        )
+    is_known = host.architecture == "x86_64" or (
+        host.architecture == "aarch64" and not host.probes_stack
+    )
+    return host if is_known else None
