@@ -62,7 +62,7 @@ def check_species_over(ensemble: Ensemble, t1: Any = 1.0) -> None:
         start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
         ensemble = dataclasses.replace(ensemble, x0=start)
     sample = ensemble.sample(64)
-    leaking = sample.map(_leaks, np.float64(t1), block=1)["leaks"]
+    leaking = sample.map(_leaks, np.float64(t1))["leaks"]
     if leaking.any():
         first = leaking.any(axis=1).argmax()
         rows = sample[np.array([first])].rows()

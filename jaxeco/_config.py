@@ -1,8 +1,10 @@
-"""The one process-wide setting that importing jaxeco makes. JAXECO_CONFIGURE=0 turns it off."""
+"""All that jaxeco changes for the whole process. JAXECO_CONFIGURE=0 leaves float64 off."""
 
+import contextlib
 import functools
+import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,6 +22,18 @@ def configure() -> None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by jit, vmap or autodiff, and so has no value to check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """Hold Python's garbage collector while compiling, of which it would take a quarter."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def double_precision(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -17,7 +17,6 @@ from ._errors import InputError, unknown_name
 from ._integrate import (
     DEFAULT_MAX_STEPS,
     SUMMARIES,
-    block_size,
     checked_settings,
 )
 from ._model import Every, Model, check_model, depends_on_time
@@ -135,10 +134,10 @@ def sweep_quietly(
         _check_can_settle(model, times)
     kept = _as_kept(keep)
     _check_density_range(ensemble, precision)
-    plan = Plan(settings, kept, since, end, times, until_settled, precision, block_size(model))
+    plan = Plan(settings, kept, since, end, times, until_settled, precision)
     check_species_over(ensemble, end)
     layout = plan.layout(model, start)
-    return run(plan, ensemble, layout, block=plan.block, regroups=until_settled, **where)
+    return run(plan, ensemble, layout, regroups=until_settled, **where)
 
 
 def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":

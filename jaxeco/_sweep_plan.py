@@ -12,8 +12,6 @@ from ._ensemble import Chunk, Field, Layout, Member, Table, overwrite, take
 from ._integrate import Settings, settle, stages, summarise
 from ._model import Model, provenance
 
-_STIFF_SETTLING_BLOCK = 32
-
 
 def _member(
     member: Member,
@@ -49,7 +47,6 @@ class Plan:
     ts: np.ndarray | None
     until_settled: bool
     dtype: np.dtype[Any]
-    block: int
 
     def __call__(self, chunk: Chunk) -> Table:
         # A block takes as long as its slowest member, so like members go together.
@@ -61,11 +58,9 @@ class Plan:
 
     def _solved(self, chunk: Chunk, settings: Settings) -> Table:
         shared = settings, self.keep, self.transient, self.t1
-        options: dict[str, Any] = {"block": self.block, "x64": self.dtype.itemsize == 8}
+        options: dict[str, Any] = {"x64": self.dtype.itemsize == 8}
         if not self.until_settled:
             return chunk.map(_member, *shared, self.ts, **options)
-        if settings is not self.settings:  # the few that turn out stiff would not fill a block
-            options["block"] = min(self.block, _STIFF_SETTLING_BLOCK)
         results: Table = {}
         going, state = np.arange(len(chunk)), chunk.map(_settling_member, *shared, None, **options)
         for legs in stages():

@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from .harness import CORES, clean_environment
+from . import checkouts
+from .harness import CORES
 
 SUITES = (
     "engine",
+    "taylor",
     "long_runs",
     "work_precision",
     "stability",
@@ -32,13 +34,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"some of: {', '.join(SUITES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that they run")
+    parser.add_argument(
+        "--against", metavar="FOLDER", type=Path, help="race another checkout of jaxeco instead"
+    )
     args = parser.parse_args()
     if unknown := set(args.suites) - set(SUITES):
         parser.error(f"unknown suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
+    if args.against and not (args.against / "jaxeco").is_dir():
+        parser.error(f"{args.against} is not a checkout of jaxeco")
     print(f"{_processor()}, {CORES} cores. Peers other than diffrax run on the CPU.", flush=True)
     # In a process of its own, so that this one holds no GPU memory.
-    subprocess.run([sys.executable, "-m", "jaxeco", "info"], env=clean_environment(), check=True)
-    for suite in args.suites or SUITES:
+    subprocess.run([sys.executable, "-m", "jaxeco", "info"], check=True)
+    if args.against:
+        checkouts.main(args.against.resolve(), args.quick)
+    for suite in args.suites or (() if args.against else SUITES):
         importlib.import_module(f".{suite}", __package__).main(args.quick)
 
 

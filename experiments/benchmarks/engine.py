@@ -52,9 +52,9 @@ def main(quick: bool) -> None:
         ("SciPy `solve_ivp`, one core", integrators.scipy, {"tol": 1e-6, "every": 1021}),
         ("Numba Tsit5, `prange`", integrators.numba, {"tol": 1e-6}),
         ("heyoka, batch mode", integrators.heyoka, {"tol": 1e-5}),
-        ("**jaxeco**, `x_final`", ours, {"tol": 1e-5}),
+        ("**jaxeco**, `x_final`", ours, {"tol": 5e-5}),
         ("**jaxeco**, `x_final`, default tolerance", ours, {"tol": 1e-6}),
-        ("**jaxeco**, all summaries", ours, {"tol": 2e-5, "summaries": True}),
+        ("**jaxeco**, all summaries", ours, {"tol": 5e-5, "summaries": True}),
         ("**jaxeco**, all summaries, default tolerance", ours, {"tol": 1e-6, "summaries": True}),
     ]
     compare("Chemostat web to t = 200", ["web", 128 // shrink], web, repeats)

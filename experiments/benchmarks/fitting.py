@@ -41,7 +41,7 @@ def _log_path(point: np.ndarray) -> np.ndarray:
     return run.y.T if run.success else np.full((YEARS.size, 2), 1e3)
 
 
-def _pelts() -> tuple[str, np.ndarray]:
+def pelts() -> tuple[str, np.ndarray]:
     import pandas as pd
 
     folder = Path(os.environ.get("JAXECO_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
@@ -82,10 +82,10 @@ def scipy(pelts: list[Any], guesses: list[Any]) -> Callable[[], Any]:
 
 
 def main(quick: bool) -> None:
-    (title, pelts), starts = _pelts(), 4 if quick else 32
-    ours = measure(jaxeco, 1 if quick else 3, pelts=pelts.tolist(), starts=starts)
+    (title, counts), starts = pelts(), 4 if quick else 32
+    ours = measure(jaxeco, 1 if quick else 3, pelts=counts.tolist(), starts=starts)
     assert ours is not None
-    theirs = measure(scipy, 0, pelts=pelts.tolist(), guesses=ours.value[:, :-1].tolist())
+    theirs = measure(scipy, 0, pelts=counts.tolist(), guesses=ours.value[:, :-1].tolist())
     assert theirs is not None
     # Within 1% of the least sum of squares is the same optimum, or one of its aliases.
     found = int((theirs.value < 1.01 * theirs.value.min()).sum())

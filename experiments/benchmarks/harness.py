@@ -1,9 +1,10 @@
 """Timing each contender in a process of its own.
 
-Importing jaxeco sets XLA options that slow plain diffrax, so a suite imports its contenders'
-libraries inside their functions, never at the top of its module.
+A contender may be another checkout of jaxeco, so a suite imports its contenders' libraries inside
+their functions, never at the top of its module.
 """
 
+import contextlib
 import importlib
 import json
 import os
@@ -12,7 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -27,43 +28,96 @@ _MISSING_LIBRARY = 3
 class Timing:
     """What one contender did."""
 
-    seconds: float
-    """The fastest run after the first."""
-    first_seconds: float
-    """Setting up and the first run, with its compiling."""
+    times: np.ndarray
+    """The seconds of each run. The first includes setting up and compiling."""
     peak_bytes: int
     value: np.ndarray
+
+    @property
+    def seconds(self) -> float:
+        """The fastest run after the first."""
+        return float(self.times[1:].min() if self.times.size > 1 else self.times[0])
+
+    @property
+    def first_seconds(self) -> float:
+        return float(self.times[0])
 
     @property
     def compile_seconds(self) -> float:
         return max(0.0, self.first_seconds - self.seconds)
 
+    def speed_over(self, other: "Timing") -> str:
+        """The median and range of the ratios of runs that took turns."""
+        ratios = other.times[1:] / self.times[1:]
+        return f"{np.median(ratios):.3g} ({ratios.min():.2g} to {ratios.max():.2g})"
 
-def clean_environment() -> dict[str, str]:
-    """This process's environment without the options that importing jaxeco adds."""
-    flags = [f for f in os.environ.get("XLA_FLAGS", "").split() if "extra_options" not in f]
-    return os.environ | {"XLA_FLAGS": " ".join(flags)}
+
+@dataclass(frozen=True)
+class Contender:
+    """``prepare(**options)()`` is one run, and returns an array.
+
+    `prepare` is a module-level function, and `options` are JSON values.
+    """
+
+    prepare: Callable[..., Callable[[], Any]]
+    options: dict[str, Any] = field(default_factory=dict)
+    environment: dict[str, str] = field(default_factory=dict)
+    checkout: str = str(ROOT)
+    """The folder from which it imports jaxeco."""
+
+
+def race(contenders: Sequence[Contender], repeats: int) -> list[Timing] | None:
+    """Time runs that take turns, so that a slow spell hits all. None: a library is missing."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        files = [Path(folder) / f"{i}.npz" for i in range(len(contenders))]
+        workers = [
+            stack.enter_context(_started(*pair)) for pair in zip(contenders, files, strict=True)
+        ]
+        for worker in workers * (1 + repeats):
+            assert worker.stdin and worker.stdout
+            print(file=worker.stdin, flush=True)
+            if not worker.stdout.readline():
+                if worker.wait() == _MISSING_LIBRARY:
+                    return None
+                raise subprocess.CalledProcessError(worker.returncode, worker.args)
+        stack.close()
+        saved = [dict(np.load(file)) for file in files]
+        return [Timing(one["times"], int(one["peak"]), one["value"]) for one in saved]
+
+
+def _started(contender: Contender, file: Path) -> "subprocess.Popen[str]":
+    function = contender.prepare.__module__, contender.prepare.__name__
+    job = json.dumps([contender.checkout, *function, contender.options, str(file)])
+    return subprocess.Popen(
+        [sys.executable, "-m", __name__, job],
+        cwd=ROOT,
+        env=os.environ | contender.environment,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
 
 
 def measure(
     prepare: Callable[..., Callable[[], Any]], repeats: int = 3, **options: Any
 ) -> Timing | None:
-    """Time ``prepare(**options)()`` in a new process. None means that a library is missing.
+    """Time one contender. None means that a library is missing."""
+    timings = race([Contender(prepare, options)], repeats)
+    return timings[0] if timings else None
 
-    `prepare` is a module-level function, `options` are JSON values, and a run returns an array.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "timing.npz"
-        job = json.dumps([prepare.__module__, prepare.__name__, options, repeats, str(file)])
-        command = [sys.executable, "-m", __name__, job]
-        finished = subprocess.run(command, cwd=ROOT, env=clean_environment(), check=False)
-        if finished.returncode == _MISSING_LIBRARY:
-            return None
-        finished.check_returncode()
-        with np.load(file) as saved:
-            times = saved["times"]
-            best = times[1:].min() if repeats else times[0]
-            return Timing(float(best), float(times[0]), int(saved["peak"]), saved["value"])
+
+def python(arguments: list[str], checkout: str = str(ROOT)) -> Callable[[], Any]:
+    """A run of Python from its start, in an empty folder and with an empty cache."""
+
+    def run() -> int:
+        with tempfile.TemporaryDirectory() as folder:
+            changes = {"PYTHONPATH": checkout, "JAXECO_CACHE_DIR": folder, "MPLBACKEND": "Agg"}
+            command, quiet = [sys.executable, *arguments], subprocess.DEVNULL
+            return subprocess.check_call(
+                command, cwd=folder, env=os.environ | changes, stdout=quiet
+            )
+
+    return run
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -83,19 +137,22 @@ def _peak_bytes() -> int:
     return int(getattr(memory, "peak_wset", memory.rss))
 
 
-def _work(module: str, name: str, options: dict[str, Any], repeats: int, file: str) -> None:
+def _work(checkout: str, module: str, name: str, options: dict[str, Any], file: str) -> None:
+    """Make a run for each line read, and answer with a line."""
+    sys.path.insert(0, checkout)
+    answers, sys.stdout = sys.stdout, sys.stderr
     prepare = getattr(importlib.import_module(module), name)
-    started = time.perf_counter()
-    try:
-        run = prepare(**options)
-    except ModuleNotFoundError as error:
-        print(f"{name} is left out: {error}", file=sys.stderr)
-        sys.exit(_MISSING_LIBRARY)
-    times = []
-    for _ in range(1 + repeats):
+    run, times, value = None, [], np.zeros(0)
+    for _ in sys.stdin:
+        started = time.perf_counter()
+        try:
+            run = run or prepare(**options)
+        except ModuleNotFoundError as error:
+            print(f"{name} is left out: {error}")
+            sys.exit(_MISSING_LIBRARY)
         value = np.asarray(run())
         times.append(time.perf_counter() - started)
-        started = time.perf_counter()
+        print(file=answers, flush=True)
     np.savez(file, times=times, value=value, peak=_peak_bytes())
 
 

@@ -44,7 +44,7 @@ def jaxeco(
 def diffrax(
     problem: list[Any], tol: float, solver: str = "Tsit5", atol: float | None = None
 ) -> Run:
-    """One jit(vmap) of diffeqsolve, with default XLA options."""
+    """One jit(vmap) of diffeqsolve."""
     import diffrax as dx
     import jax
     import jax.numpy as jnp

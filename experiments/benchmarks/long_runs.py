@@ -1,23 +1,18 @@
 """Stopping settled members, a million members, and the time to a first result."""
 
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 
 import numpy as np
 
 from . import integrators, problems
-from .harness import ROOT, clean_environment, measure, print_table
+from .harness import Contender, measure, print_table, python, race
 
 _FIRST_CALLS = {
     "`solve`": "je.solve(web, None, range(201)).x.block_until_ready()",
     "`sweep`, `x_final`": "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]}, keep=['x_final'])",
-    "`sweep`, means, extrema and growth": (
-        "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]}, "
-        "keep=['x_final', 'x_mean', 'x_max', 'log10_min', 'growth'])"
-    ),
     "`sweep`, all summaries with regimes": "je.sweep(web, None, 200, over={'delta': [0.1, 0.2]})",
+    "`persistence_map`": "je.persistence_map(web, over={'delta': [0.1, 0.2]})",
 }
 
 
@@ -58,24 +53,25 @@ def sampled(members: int) -> Callable[[], np.ndarray]:
 
 def _settling(quick: bool) -> None:
     problem = ["web", 16 if quick else 128, 5000]
-    full = measure(outcomes, 1, problem=problem, until_settled=False)
-    timings = {
-        "heyoka, final state": measure(integrators.heyoka, 3, problem=problem, tol=1e-5),
-        "**jaxeco**, full runs": full,
-        "**jaxeco**, `until_settled`": measure(outcomes, 3, problem=problem, until_settled=True),
+    contenders = {
+        "heyoka, final state": Contender(integrators.heyoka, {"problem": problem, "tol": 1e-5}),
+        "**jaxeco**, full runs": Contender(outcomes, {"problem": problem, "until_settled": False}),
+        "**jaxeco**, `until_settled`": Contender(
+            outcomes, {"problem": problem, "until_settled": True}
+        ),
     }
-    assert full is not None
-    rows, baseline = [], None
-    for label, timing in timings.items():
-        if timing is not None:
-            baseline = baseline or timing.seconds
-            same = (
-                ""
-                if "heyoka" in label
-                else f"{(timing.value == full.value).all(axis=1).mean():.3%}"
-            )
-            speed = len(timing.value) / timing.seconds
-            rows.append([label, f"{speed:,.0f}", f"{baseline / timing.seconds:.2f}", same])
+    if not (timings := race(list(contenders.values()), 1 if quick else 3)):
+        return
+    peer, full, _ = timings
+    rows = [
+        [
+            label,
+            f"{len(timing.value) / timing.seconds:,.0f}",
+            "1" if timing is peer else timing.speed_over(peer),
+            "" if timing is peer else f"{(timing.value == full.value).all(axis=1).mean():.3%}",
+        ]
+        for label, timing in zip(contenders, timings, strict=True)
+    ]
     header = ["Integrator", "Members/s", "Ratio", "Same regime and survivors as full runs"]
     print_table(
         f"Chemostat web to t = 5000 at tolerance 1e-5, {len(full.value):,} members", header, rows
@@ -101,20 +97,46 @@ def _many_members(quick: bool) -> None:
 
 
 def _first_results(quick: bool) -> None:
-    def seconds(call: str) -> float:
-        script = f"import jaxeco as je; web = je.models.chemostat_web(); {call}"
-        started = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-c", script], cwd=ROOT, env=clean_environment(), check=True
-        )
-        return time.perf_counter() - started
-
+    opening = "import jaxeco as je; web = je.models.chemostat_web(); "
+    scripts = {"`import jax, diffrax, xarray` alone": "import jax, diffrax, xarray"}
+    scripts |= {label: opening + call for label, call in _FIRST_CALLS.items()}
+    contenders = [Contender(python, {"arguments": ["-c", script]}) for script in scripts.values()]
+    timings = race(contenders, 1 if quick else 5)
+    assert timings
     rows = [
-        [label, f"{min(seconds(call) for _ in range(1 if quick else 3)):.1f}"]
-        for label, call in _FIRST_CALLS.items()
+        [label, f"{np.median(timing.times[1:]):.1f}", timings[0].speed_over(timing)]
+        for label, timing in zip(scripts, timings, strict=True)
     ]
+    header = ["Call", "Seconds", "Times the imports"]
+    print_table("From starting Python to a first small result, with no cache", header, rows)
+
+
+def readme_sweep(side: int) -> Callable[[], np.ndarray]:
+    import jaxeco as je
+
+    web = je.models.chemostat_web()
+    grid = {"delta": np.geomspace(0.014, 0.8, side), "lambda2": np.linspace(0.3, 0.95, side)}
+    return lambda: je.sweep(web, None, 1000, over=grid).status.values
+
+
+def _readme_command(quick: bool) -> None:
+    side = 16 if quick else 128
+    command = (
+        f"-m jaxeco sweep chemostat_web --over delta=0.014:0.8:{side}:log "
+        f"--over lambda2=0.3:0.95:{side} --t1 1000 --out map.nc --plot map.png"
+    )
+    contenders = (
+        Contender(readme_sweep, {"side": side}),
+        Contender(python, {"arguments": command.split()}),
+    )
+    timings = race(contenders, 1 if quick else 5)
+    assert timings
+    sweep, whole = (np.median(timing.times[1:]) for timing in timings)
+    header = ["Members/s", "The sweep, s", "The whole command with no cache, s"]
     print_table(
-        "From starting Python to a first small result, with no cache", ["Call", "Seconds"], rows
+        "The README's command",
+        header,
+        [[f"{side**2 / sweep:,.0f}", f"{sweep:.2f}", f"{whole:.1f}"]],
     )
 
 
@@ -122,3 +144,4 @@ def main(quick: bool) -> None:
     _settling(quick)
     _many_members(quick)
     _first_results(quick)
+    _readme_command(quick)

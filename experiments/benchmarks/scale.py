@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .harness import CORES, clean_environment, measure, print_table
+from .harness import CORES, measure, print_table
 
 T1 = 200.0
 SHORT_T1 = 0.1
@@ -166,7 +166,7 @@ def _command_seconds(folder: str, side: int) -> tuple[float, float]:
     command = [sys.executable, "-m", "jaxeco", "sweep", "chemostat_web", "--t1", "1000"]
     command += ["--over", f"delta=0.014:0.8:{side}:log", "--over", f"lambda2=0.3:0.95:{side}"]
     command += ["--out", "map.nc", "--plot", "map.png"]
-    environment = {name: text for name, text in clean_environment().items() if "CACHE" not in name}
+    environment = {name: text for name, text in os.environ.items() if "CACHE" not in name}
     environment["JAXECO_CACHE_DIR"] = str(Path(folder) / "cache")
     screen, terminal = os.openpty()
     termios.tcsetwinsize(terminal, (24, 100))

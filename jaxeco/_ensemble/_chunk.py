@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernel import Stop
-from .._model import Axis, Computation, Design, Model, Target, as_design, computation_of, resolve
+from .._model import Axis, Design, Model, Target, as_design, resolve
 from ._recipe import Inputs, Recipe, describe
 from ._routes import Compiled, compiled_for
 from ._tables import Table
@@ -75,11 +74,6 @@ class Ensemble:
         """Members from all over the design, its first and last among them. Large ones are few."""
         fitting = max(2, _SAMPLE_BYTES // max(1, self.design.row_bytes()))
         return self.chunk(_spread(self.design.size, min(most, fitting)))
-
-    @cached_property
-    def computation(self) -> Computation | None:
-        """What the model computes, as it stands when this is first read."""
-        return None if self.model is None else computation_of(self.model)
 
 
 def _spread(size: int, most: int) -> np.ndarray:
@@ -169,9 +163,7 @@ class Chunk:
         columns = tuple(rows[target.key] for target in ensemble.targets)
         inputs = Inputs(columns, self.index, dict(per_member or {}))
         common = (ensemble.model, ensemble.x0, shared)
-        recipe, arrays = describe(
-            function, ensemble.targets, common, inputs, block, x64, ensemble.computation
-        )
+        recipe, arrays = describe(function, ensemble.targets, common, inputs, block, x64)
         return recipe, arrays, inputs
 
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._model import Axis, Design, Model, array_digest, numeric_leaves
+from .._model import Axis, Design, Model, array_digest, computation_of, numeric_leaves
 from .._version import __version__
 from ._chunk import Ensemble
 from ._labels import Layout
@@ -43,11 +43,11 @@ def fingerprint(ensemble: Ensemble, layout: Layout) -> Fingerprint:
         call["x0"] = _brief(ensemble.x0)
     made: Fingerprint = {"call": call, "versions": {"jaxeco": __version__, "jax": jax.__version__}}
     if model is not None:
-        assert ensemble.computation is not None
+        computation = computation_of(model)
         call |= _model_entries(model)
         made["model"] = {
-            "trace": ensemble.computation.digest,
-            "constants": ensemble.computation.constants,
+            "trace": computation.digest,
+            "constants": computation.constants,
             "probes": [repr(value) for value in _probes(ensemble).ravel().tolist()],
         }
     return dict(json.loads(json.dumps(made)))

@@ -25,7 +25,6 @@ class Job:
         dealt: bool = False,
     ) -> None:
         self.task, self.ensemble, self.dealt = task, ensemble, dealt
-        _ = ensemble.computation  # traced once, here, and not by every thread that starts
         self._waiting = deque(span for span in spans if span)
         self._block = block
         self._member_bytes = max(1, member_bytes + ensemble.design.row_bytes())

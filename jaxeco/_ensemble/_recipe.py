@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._model import Computation, Model, Target
+from .._model import Model, Target, edits_seen
 
 
 class Member(NamedTuple):
@@ -45,7 +45,7 @@ class Recipe:
     """The tree of one member's `Inputs`, and its leaves."""
     cpu_block: int
     x64: bool
-    computation: Computation | None
+    edits: int
     """It tells apart two states of one model function that reads a global."""
 
     def traced(self) -> tuple[Any, Any]:
@@ -71,7 +71,6 @@ def describe(
     inputs: Inputs,
     cpu_block: int,
     x64: bool,
-    computation: Computation | None,
 ) -> tuple[Recipe, list[Any]]:
     """The recipe for mapping `function`, and the arrays of `common` to call its program with."""
 
@@ -91,6 +90,6 @@ def describe(
             (input_structure, tuple(spec(column.shape[1:], column.dtype) for column in columns)),
             cpu_block,
             x64,
-            computation,
+            edits_seen(),
         )
     return recipe, arrays

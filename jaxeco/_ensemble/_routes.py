@@ -1,7 +1,6 @@
 """Compiling a recipe, to a kernel where that can be done, and calling it a little at a time."""
 
 import functools
-import importlib
 import threading
 import time
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._config import collection_paused
 from .._kernel import Kernel, Stop, Target, Unsupported, host_target, report_fallback
 from ._recipe import Inputs, Recipe
 from ._tables import Table
@@ -28,7 +28,7 @@ class Compiled:
     def __init__(self, recipe: Recipe, device: Any, target: Target | None, block: int) -> None:
         self._x64, shared = recipe.x64, len(recipe.arrays)
         self.route: Kernel | OnDevice
-        with jax.enable_x64(recipe.x64):
+        with jax.enable_x64(recipe.x64), collection_paused():
             with _tracing:
                 jaxpr, self._structure = _traced(recipe)
             if target is not None:
@@ -70,7 +70,10 @@ class Compiled:
 
 
 def _import_for_labels() -> None:
-    importlib.import_module("xarray")
+    """Import xarray, and what it imports only as it makes its first Dataset."""
+    import xarray as xr
+
+    xr.Dataset({"x": ("member", np.zeros(1))}, {"member": [0]})
 
 
 def platform_of(device: Any) -> str:

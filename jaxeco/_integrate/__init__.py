@@ -5,7 +5,7 @@ from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
 from ._settling import settle, stages
 from ._solve import Solution, as_times, solve
 from ._summarise import SUMMARIES, summarise
-from ._system import System, block_size, cancels, check_species, largest, small_graph
+from ._system import System, cancels, check_species, largest, small_graph
 from ._trajectory import by_one_solver, needs_stiff_solver, trajectory, with_stiff_fallback
 
 __all__ = [
@@ -17,7 +17,6 @@ __all__ = [
     "Solution",
     "System",
     "as_times",
-    "block_size",
     "by_one_solver",
     "cancels",
     "check_species",

@@ -131,7 +131,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Trajectory, Trajectory]:
         context, structure = jax.tree.flatten(arrays)
 
         def apply(function: Callable[..., Array], vector: Array, *context: Any) -> Array:
-            return function(vector, *eqx.combine(structure.unflatten(context), static))
+            return function(vector, *eqx.combine(jax.tree.unflatten(structure, context), static))
 
         result = differentiable(*primals)
         shape = ravel_pytree(eqx.filter(result, eqx.is_inexact_array))[0].shape

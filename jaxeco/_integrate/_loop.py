@@ -33,7 +33,7 @@ class _Repeat(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         state, done = self.advance(solver_state, args)
-        # One flag for a whole batch spares diffrax from masking each finished member's state.
+        # Under vmap, one flag for the batch spares diffrax from masking each finished member.
         done = eqxi.unvmap_all(done)
         return y0, done.astype(t0.dtype), {"y0": y0, "y1": y0}, state, diffrax.RESULTS.successful
 

@@ -177,12 +177,15 @@ def _recorded(section: Section, crossed: Array, time: Array) -> Section:
 
 def _crossed(section: Section, step: Step, accepted: Array) -> Section:
     first, last = _chosen(section, step.start.y), _chosen(section, step.end.y)
-    by_power = list(zip(*step.coefficients, strict=True))[1:]
-    height = [first, *(total(map(lax.mul, section.choice, parts)) for parts in by_power)]
-    theta = step.reach * first / (first - last)
-    value, slope = with_slope(height, theta)
-    theta = jnp.clip(theta - value / slope, 0, step.reach)
-    value, slope = with_slope(height, theta)
-    theta = jnp.clip(theta - value / slope, 0, step.reach)
+
+    def located() -> tuple[Array, ...]:
+        by_power = list(zip(*step.coefficients, strict=True))[1:]
+        height = [first, *(total(map(lax.mul, section.choice, parts)) for parts in by_power)]
+        theta = step.reach * first / (first - last)
+        for _ in range(2):
+            value, slope = with_slope(height, theta)
+            theta = jnp.clip(theta - value / slope, 0, step.reach)
+        return (step.start.t + theta * step.unit, *section.times[:-1])
+
     crossed = accepted & (first < 0) & (last >= 0)
-    return _recorded(section, crossed, step.start.t + theta * step.unit)
+    return section._replace(times=lax.cond(crossed, located, lambda: section.times))

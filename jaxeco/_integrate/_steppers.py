@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._codes import SolverKind
 from .._errors import InputError
 from ..solvers import Rodas5P, Taylor, Tsit5
-from ..solvers._polynomial import combination
+from ..solvers._polynomial import combination, horner
 from ._expand import expand
 from ._series import solution_series
 from ._settings import Settings
@@ -34,15 +34,17 @@ class Attempt(NamedTuple):
 
 
 def power(base: Array, exponent: float) -> Array:
-    """A rough power of a base that is not negative, for sizing steps. It has no derivative."""
-    # A float's bits, read as an integer, are a piecewise linear logarithm.
-    info = np.finfo(base.dtype)
-    whole = np.dtype(f"int{info.bits}")
-    bits = lax.bitcast_convert_type(lax.stop_gradient(base), whole)
-    leading = lax.shift_right_logical(bits, whole.type(info.bits - 32)).astype(np.int32)
-    fraction_bits = info.nmant - (info.bits - 32)
-    binary = leading.astype(np.float32) * 2.0**-fraction_bits - (info.maxexp - 1.043)
-    return lax.exp(np.float32(exponent * math.log(2)) * binary).astype(base.dtype)
+    """|base| to a power between -1 and 1, within 5%, for sizing steps. It has no derivative."""
+    # A float's bits, read as an integer, are a piecewise linear logarithm. The leading ones become
+    # the lowest bits of `carrier`, so that they can be scaled as a float and moved back.
+    info, real = np.finfo(base.dtype), base.dtype.type
+    word, carrier = np.dtype(f"uint{info.bits}"), real(2.0**info.nmant)
+    shift = word.type(info.bits - info.nmant)
+    one = carrier + real((info.maxexp - 1.05) * 2.0 ** (info.nmant - int(shift)))
+    bits = lax.bitcast_convert_type(lax.abs(lax.stop_gradient(base)), word)
+    logarithm = lax.bitcast_convert_type((bits >> shift) | carrier.view(word), real) - one
+    scaled = lax.bitcast_convert_type(logarithm * real(exponent) + one, word)
+    return lax.bitcast_convert_type(scaled << shift, real)
 
 
 class TaylorStepper:
@@ -81,13 +83,13 @@ class TaylorStepper:
         whole = allowed >= 0.999 * offered
         # An inflow variable at zero allows no step at all, so let the check decide.
         t = jnp.where(whole, t1, start.t + jnp.maximum(allowed, 0.02 * offered))
-        reach = (t - start.t) / unit
+        reach = (t - start.t) * (1 / unit)
         y, slopes = zip(*(with_slope(c, reach) for c in coefficients), strict=True)
-        end = Point(t, y, system.densities(y, start.weights), start.weights)
-        defects = zip(system.rates(t, end.x), slopes, strict=True)
-        errors = tuple(
-            (rate * unit - slope) * (reach * (1 / (order + 1))) for rate, slope in defects
-        )
+        x = system.densities(y, start.weights)
+        end_slopes = tuple(rate * unit for rate in system.rates(t, x))
+        defects = zip(end_slopes, slopes, strict=True)
+        errors = tuple((true - slope) * (reach * (1 / (order + 1))) for true, slope in defects)
+        end = _corrected(system, Point(t, y, x, start.weights), errors)
         # For a decaying mode, order × last / before is h|λ|. It is stable up to 1.3 + 0.38 order.
         stiff = ~whole & (order * last * reach > (1 + 0.3 * order) * before)
         return Attempt(Step(start, end, unit, reach, coefficients, slopes), errors, stiff, None)
@@ -95,6 +97,15 @@ class TaylorStepper:
     def next_size(self, taken: Array, error: Array, memory: None) -> tuple[Array, None]:
         """The longest next step. The series itself shortens it."""
         return taken * jnp.where(error <= 1, 4.0, jnp.where(error < 20, 0.7, 0.2)), None
+
+
+def _corrected(system: System, point: Point, errors: Parts) -> Point:
+    """`point` with its estimated errors made good, which gains an order for almost nothing."""
+    y = combination([1, 1], [point.y, errors])
+    parts = zip(point.x, y, errors, system.logarithmic, strict=True)
+    # The errors of an accepted step are so small that these terms are their exponential.
+    x = tuple(x * horner((1.0, 1.0, 0.5), error) if log else y for x, y, error, log in parts)
+    return point._replace(y=y, x=x)
 
 
 class DiffraxStepper:

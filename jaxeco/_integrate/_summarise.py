@@ -89,23 +89,26 @@ class Summariser:
 
     def results(self, run: Run, ts: Any) -> dict[str, Array]:
         ends = self.leg_ends(np.array([0.5, 0.75, 1]))
-        in_transient = jnp.arange(ends.size) < ends.size - LEGS
-        closes = jnp.ones(ends.size, dtype=bool)
+        number = jnp.arange(ends.size)  # of each leg, and -1 for a time that is only saved
+        last = ends.size - 1
         if ts is not None:
             order = jnp.argsort(jnp.concatenate([ts, ends]), stable=True)
             ends = jnp.concatenate([ts, ends])[order]
-            in_transient, closes = (jnp.pad(v, (ts.size, 0))[order] for v in (in_transient, closes))
+            number = jnp.pad(number, (ts.size, 0), constant_values=-1)[order]
 
-        def leg(progress: Progress, plan: tuple[Array, ...]) -> tuple[Progress, Any]:
-            end, restart, closing = plan
+        def leg(progress: Progress, plan: tuple[Array, Array]) -> tuple[Progress, Any]:
+            end, k = plan
             run = self._driver.advance(progress.run, end, self.observer)
             progress = progress._replace(run=run)
-            closed = self.restarted(self.after_leg(progress), restart)
-            if ts is None:
-                return closed, None
-            return select(closing, closed, progress), saved_state(self._driver, run)[0]
 
-        progress, x = lax.scan(leg, self.start(run), (ends, in_transient, closes))
+            def closed() -> Progress:
+                return self.restarted(self.after_leg(progress, k == last), k <= last - LEGS)
+
+            if ts is None:
+                return closed(), None
+            return lax.cond(k >= 0, closed, lambda: progress), saved_state(self._driver, run)[0]
+
+        progress, x = lax.scan(leg, self.start(run), (ends, number))
         results = self.report(progress)
         return results if ts is None else results | {"x": x[jnp.argsort(order)[: ts.size]]}
 
@@ -125,8 +128,8 @@ class Summariser:
         now = self._system.logarithms(run.point.y, run.point.weights)
         return _Window(run.point.t, self._driver.accrued(run), now, now)
 
-    def after_leg(self, progress: Progress) -> Progress:
-        """`progress` with its latest leg recorded and judged."""
+    def after_leg(self, progress: Progress, judged: Any = True) -> Progress:
+        """`progress` with its latest leg recorded, and with a new finding if it is `judged`."""
         system, (run, window, legs, (since, steps), finding) = self._system, progress
         seen, point = run.seen, run.point
         if seen.extrema is not None:
@@ -143,8 +146,9 @@ class Summariser:
             legs = jax.tree.map(
                 lambda old, new: jnp.concatenate([old[1:], new[None]]), legs, latest
             )
-            finding = classify(
-                system, self._driver.settings.rtol, point, legs, seen.section, seen.troughs
+            evidence = self._driver.settings.rtol, point, legs, seen.section, seen.troughs
+            finding = lax.cond(
+                judged, lambda: classify(system, *evidence), lambda: progress.finding
             )
             section = retuned(system, seen.section, legs, *map(system.join, seen.extrema[:2]))
             seen = seen._replace(section=section)

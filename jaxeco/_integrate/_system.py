@@ -42,15 +42,6 @@ def any_of(parts: Iterable[Array]) -> Array:
     return functools.reduce(lax.bitwise_or, flags) if flags else jnp.asarray(False)
 
 
-def block_size(model: Model) -> int:
-    """How many members a CPU should step together: fewer as each takes more of the cache.
-
-    Below 64, LLVM finds some loops too short to be worth vectorising.
-    """
-    count = len(model.variables)
-    return 64 if count <= 16 else 8 if count <= 32 else 4
-
-
 @by_structure
 def cancels(model: Model) -> bool:
     """Whether each species' density is provably a factor of its dx/dt, so that none has inflow."""

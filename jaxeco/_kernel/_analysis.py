@@ -79,6 +79,18 @@ class Analysis:
         return value.op == "mul" and isinstance(user, Value) and self.fused_product(user) is value
 
 
+def longest_loop(program: Program) -> int:
+    """About how many instructions the longest stretch of a loop takes, or else the program."""
+    needed = Analysis(program, ()).users
+
+    def length(block: Block) -> int:
+        values = [s for s in block.statements if isinstance(s, Value) and s in needed]
+        inner = [s.block for s in block.statements if isinstance(s, Loop | Branch) and s in needed]
+        return max([sum(value.op not in ("view", "mul") for value in values), *map(length, inner)])
+
+    return length(program.block)
+
+
 def _reached(starts: Iterable[Node], edges: Mapping[Node, Sequence[Node]]) -> set[Node]:
     waiting = list(starts)
     reached = set(waiting)

@@ -166,6 +166,11 @@ def known(position: Position) -> Position:
     return int(position.detail) if is_constant else position  # type: ignore[union-attr]
 
 
+def broadcast_element(x: Array, index: Index) -> Value:
+    """The element of an operand that is a scalar, or may have axes of size 1."""
+    return x.at([i if size > 1 else 0 for i, size in zip(index, x.shape, strict=False)])
+
+
 def scalar(value: Value) -> Registers:
     return Registers(value.builder, (), value.dtype, [value])
 

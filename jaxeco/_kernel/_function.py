@@ -151,7 +151,7 @@ class Function:
             pair for pair in zip(loop.carried, loop.results, strict=True) if pair[1] in self._needed
         ]
         self._go(head)
-        place, phis = len(code.lines), []
+        place, phis = len(code.lines), list[tuple[str | None, ...]]()
         for k in kept:
             self._define(loop.carried[k], code.name())
         diverges, masks = loop in self._varying, code.type(BOOL, True)
@@ -188,7 +188,7 @@ class Function:
         for k, (value, result) in enumerate(ends):
             kind = self._type(result)
             name = (
-                code.emit(f"load {kind}, {kind}* {slots[k]}, align 16")
+                code.emit(f"load {kind}, {kind}* {slots[k]}, align 64")
                 if diverges
                 else self._names[value]
             )
@@ -204,13 +204,13 @@ class Function:
         self._fork(code.any(leaving), label, body, label)
         for value in values:
             kind, slot = code.type(value.dtype, True), code.name("slot")
-            self._opening.append(f"{slot} = alloca {kind}, align 16")
+            self._opening.append(f"{slot} = alloca {kind}, align 64")
             now, earlier = (
                 self._text(value, True),
-                code.emit(f"load {kind}, {kind}* {slot}, align 16"),
+                code.emit(f"load {kind}, {kind}* {slot}, align 64"),
             )
             kept = code.select(leaving, kind, now, earlier)
-            code.lines.append(f"store {kind} {kept}, {kind}* {slot}, align 16")
+            code.lines.append(f"store {kind} {kept}, {kind}* {slot}, align 64")
             slots.append(slot)
         return slots
 

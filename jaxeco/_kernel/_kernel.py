@@ -12,13 +12,15 @@ from jax.extend import core
 
 from .._compilation_cache import kept
 from .._errors import warn
+from ._analysis import longest_loop
 from ._lowering import lower
 from ._module import Module, module_of
 from ._scalars import Unsupported
 from ._targets import Target, llvm_version
 
-# Each operation fills this many vector registers, so that one can work while another waits.
-_REGISTERS_A_VALUE = 2
+# With two registers a value, one can work while the other waits. A longer loop than this would
+# then outgrow the processor's cache of decoded instructions, and gain nothing for its compile time.
+_LONGEST_DOUBLED_LOOP = 800
 _ROOMY_WORKSPACE = 64 << 20
 _LARGEST_WORKSPACE = 2 << 30
 _ALIGNMENT = 64
@@ -112,7 +114,8 @@ def _widest_module(
 ) -> tuple[int, Module]:
     program = lower(jaxpr, target.fuses)
     sizes = [aval.dtype.itemsize for aval in jaxpr.out_avals if aval.dtype.kind == "f"]
-    lanes = _REGISTERS_A_VALUE * target.vector_bytes // max(sizes, default=8)
+    registers = 2 if longest_loop(program) <= _LONGEST_DOUBLED_LOOP else 1
+    lanes = registers * target.vector_bytes // max(sizes, default=8)
     lanes = min(lanes, 1 << (most_lanes.bit_length() - 1))
     module = module_of(program, mapped, target, lanes)
     while module.workspace_bytes > _ROOMY_WORKSPACE and lanes > 1:
@@ -145,8 +148,8 @@ def report_fallback(jaxpr: Any, cause: Unsupported) -> None:
     if str(cause) not in _reported and _has_loop(jaxpr.jaxpr):
         _reported.add(str(cause))
         warn(
-            f"jaxeco's kernels cannot compile {cause}, so this runs through XLA. The results are as "
-            "good, but may take many times as long. Write the model without it if you can."
+            f"jaxeco's kernels cannot compile {cause}, so this runs through XLA. The results are "
+            "as good, but may take many times as long. Write the model without it if you can."
         )
 
 

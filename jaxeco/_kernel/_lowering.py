@@ -16,6 +16,7 @@ from ._arrays import (
     Shape,
     Stored,
     blank,
+    broadcast_element,
     constant_array,
     copy_into,
     is_small,
@@ -62,7 +63,7 @@ CALLS = {
 }
 """The primitives that only call a jaxpr, and the parameter that holds it."""
 
-_TYPES = {np.dtype(name): np.dtype(name) for name in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
+_TYPES = {np.dtype(code): np.dtype(code) for code in "?bhiqBHIQfd"}
 _DEEPEST_FORMULA = 40  # each level takes a few frames of Python's stack
 
 
@@ -170,11 +171,8 @@ def _elementwise(call: Call, arrays: list[Array], is_read_once: bool) -> Array:
         columns = zip(*(array.elements() for array in arrays), strict=True)
         return Registers(call.builder, shape, dtype, [function(*c, **parameters) for c in columns])
 
-    def operand(array: Array, index: Index) -> Value:
-        return array.at([i if size > 1 else 0 for i, size in zip(index, array.shape, strict=False)])
-
     def element(index: Index) -> Value:
-        return function(*(operand(array, index) for array in arrays), **parameters)
+        return function(*(broadcast_element(array, index) for array in arrays), **parameters)
 
     depth = 1 + max(array.depth if isinstance(array, Formula) else 0 for array in arrays)
     formula = Formula(call.builder, shape, dtype, element, depth)

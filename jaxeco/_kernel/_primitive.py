@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .._config import is_traced
+from .._config import collection_paused, is_traced
 from ._kernel import Kernel, report_fallback
 from ._scalars import Unsupported
 from ._targets import host_target
@@ -35,6 +35,7 @@ def compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
     plain = eqx.filter_jit(function)
 
     @eqx.filter_jit
+    @collection_paused()
     def as_kernel(target: Any, *args: Any, **kwargs: Any) -> Any:
         arrays, static = eqx.partition((args, kwargs), eqx.is_array)
 
@@ -66,6 +67,7 @@ def _by_xla(*arrays: Any, jaxpr: Any, mapped: Sequence[bool], count: int) -> lis
     return jax.vmap(function, [0 if own else None for own in mapped], axis_size=count)(*arrays)
 
 
+@collection_paused()
 def _by_kernel(*arrays: Any, jaxpr: Any, mapped: Sequence[bool], count: int) -> list[Any]:
     target = host_target()
     try:
@@ -78,7 +80,7 @@ def _by_kernel(*arrays: Any, jaxpr: Any, mapped: Sequence[bool], count: int) -> 
         return _by_xla(*arrays, jaxpr=jaxpr, mapped=mapped, count=count)
     shapes = [jax.ShapeDtypeStruct((count, *aval.shape), aval.dtype) for aval in kernel.results]
     workspace = jax.ShapeDtypeStruct((kernel.workspace_bytes,), np.uint8)
-    return jax.ffi.ffi_call(name, [*shapes, workspace])(*arrays, np.int32(count))[:-1]
+    return list(jax.ffi.ffi_call(name, [*shapes, workspace])(*arrays, np.int32(count))[:-1])
 
 
 def _handler_of(kernel: Kernel) -> str:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import threefry2x32_p
 
 from .._ensemble import Chunk, Ensemble, Member, stacked, stream
 from .._errors import InputError
@@ -51,33 +52,32 @@ class Plan(eqx.Module):
 
     @property
     def batch(self) -> int:
-        """Draws a member: enough to fill vector registers, and few enough to stay in cache."""
+        """Draws a member. A seed's draws depend on it, so it must stay as it is."""
         return min(1024, 1 << (max(8, 16384 // self.signs.size).bit_length() - 1))
 
 
-def _uniform(key: Array, size: int, batch: int) -> Array:
-    """Numbers strictly between 0 and 1, two from each random word, with the batch last."""
-    words = jax.random.bits(key, (size, size, batch // 2), jnp.uint64)
-    halves = jnp.concatenate([words >> 33, words & (2**31 - 1)], axis=-1).astype(jnp.int32)
-    return (halves + 0.5) * 2.0**-31
+def _matrix(plan: Plan, keys: Array, draw: Array) -> Array:
+    """One draw of a batch, whose `keys` are for strengths, signs and presence."""
+    size, half = len(plan.signs), plan.batch // 2
+    counts = (jnp.arange(size * size).reshape(size, size) * half + draw % half).astype(jnp.uint32)
 
+    def uniform(key: Array) -> Array:
+        """Numbers strictly between 0 and 1. Each of Threefry's two words serves half a batch."""
+        high, low = threefry2x32_p.bind(*key, jnp.zeros_like(counts), counts)
+        return (
+            jnp.where(draw < half, high >> 1, low & (2**31 - 1)).astype(np.int32) + 0.5
+        ) * 2.0**-31
 
-def _matrices(plan: Plan, index: Array) -> Array:
-    root = jax.random.key(plan.seed, impl="threefry2x32")
-    keys = jax.random.split(jax.random.fold_in(root, index.astype(jnp.uint32)), 3)
-    strength, sign, presence = (partial(_uniform, k, len(plan.signs), plan.batch) for k in keys)
-    u, low, high = strength(), plan.low[..., None], plan.high[..., None]
-    matrices = jnp.zeros_like(u)
+    u, matrix = uniform(keys[0]), jnp.zeros((size, size))
     for name, links in plan.shapes.items():
-        matrices = jnp.where(links[..., None], SHAPES[name](u, low, high), matrices)
-    signs: Any = plan.signs[..., None]
+        matrix = jnp.where(links, SHAPES[name](u, plan.low, plan.high), matrix)
+    signs: Any = plan.signs
     if plan.unknown is not None:
-        signs = jnp.where(plan.unknown[..., None], jnp.sign(sign() - 0.5), signs)
+        signs = jnp.where(plan.unknown, jnp.sign(uniform(keys[1]) - 0.5), signs)
     if plan.probability is not None and plan.follows_reverse is not None:
-        coins = presence()
-        coins = jnp.where(plan.follows_reverse[..., None], coins.swapaxes(0, 1), coins)
-        signs = signs * (coins < plan.probability[..., None])
-    return matrices * signs
+        coins = uniform(keys[2])
+        signs = signs * (jnp.where(plan.follows_reverse, coins.T, coins) < plan.probability)
+    return matrix * signs
 
 
 def _code(stable: Any, polynomial: list[Any]) -> Any:
@@ -104,12 +104,19 @@ def _verdicts_by_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return _code((roots.real < 0).all(axis=-1), list(polynomial.real))
 
 
-def _draw_batch(member: Member, plan: Plan, keep_matrices: bool) -> dict[str, Array]:
-    matrices = _matrices(plan, member.index)
-    found = {"matrix": jnp.moveaxis(matrices, -1, 0)} if keep_matrices else {}
-    if len(matrices) <= _LARGEST_BY_POLYNOMIAL:
-        found["verdict"] = jax.vmap(_verdict, -1)(matrices)
-    return found
+def _draw_batch(member: Member, plan: Plan, keep_matrices: bool, in_turn: bool) -> dict[str, Array]:
+    root = jax.random.key(plan.seed, impl="threefry2x32")
+    keys = jax.random.split(jax.random.fold_in(root, member.index.astype(jnp.uint32)), 3)
+
+    def one(draw: Array) -> dict[str, Array]:
+        matrix = _matrix(plan, jax.random.key_data(keys), draw)
+        found = {"matrix": matrix} if keep_matrices else {}
+        if len(matrix) <= _LARGEST_BY_POLYNOMIAL:
+            found["verdict"] = _verdict(matrix)
+        return found
+
+    draws = jnp.arange(plan.batch)
+    return jax.lax.map(one, draws) if in_turn else jax.vmap(one)(draws)
 
 
 class Draws(NamedTuple):
@@ -202,7 +209,7 @@ class Sampler:
         parts = []
         for start in range(0, len(chunk), step):
             some = chunk[np.arange(start, min(start + step, len(chunk)))]
-            found = some.map(_draw_batch, self.plan, keep, block=1)
+            found = some.map(_draw_batch, self.plan, keep, on_cpu, block=_MEMBERS_A_CHUNK)
             codes = _verdicts_by_eigenvalues(found["matrix"]) if large else found["verdict"]
             wanted = some.index[:, None] * self.plan.batch + np.arange(self.plan.batch) < self.draws
             stable, first, second = (

@@ -6,13 +6,14 @@ from ._checks import (
     check_model,
     closes_over_tracers,
     depends_on_time,
+    edits_seen,
     leaks,
     probe_species,
     refuse_leaks,
     traced_function,
 )
 from ._clock import from_time, in_phase, is_forced
-from ._computation import CALLS, Computation, array_digest, computation_of, digest_of
+from ._computation import CALLS, array_digest, computation_of
 from ._design import Axis, Design, as_design, members, sobol
 from ._forcing import interpolate
 from ._keys import Target, named_leaves, numeric_leaves, resolve, value_of
@@ -24,7 +25,6 @@ from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as
 __all__ = [
     "CALLS",
     "Axis",
-    "Computation",
     "Design",
     "Every",
     "Model",
@@ -45,7 +45,7 @@ __all__ = [
     "closes_over_tracers",
     "computation_of",
     "depends_on_time",
-    "digest_of",
+    "edits_seen",
     "floor_for",
     "from_time",
     "in_phase",

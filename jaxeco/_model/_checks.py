@@ -12,13 +12,15 @@ from jax import Array
 
 from .._config import is_traced
 from .._errors import InputError
+from .._kernel import compiled
 from ._computation import computation_in
 from ._model import Model
 from ._values import as_densities
 
 _Fact = TypeVar("_Fact")
 
-_PROBES = 48
+# Each probe evaluates the model once a species. A leak that they miss still stops its run.
+_PROBES, _FEWEST_PROBES, _MOST_EVALUATIONS = 48, 4, 768
 
 
 @functools.lru_cache(maxsize=4096)
@@ -60,11 +62,21 @@ def closes_over_tracers(model: Model) -> bool:
     return _facts(model).get("digest") is None
 
 
+_edits = 0
+
+
+def edits_seen() -> int:
+    """How often `check_model` has found a model changed. Code from a lower count is stale."""
+    return _edits
+
+
 def _forget_if_changed(model: Model) -> None:
     """Drop compiled code once a global that the model reads has changed, as in a notebook."""
+    global _edits
     closed, facts = traced_function(model), _facts(model)
     digest = None if is_traced(closed.consts) else computation_in(closed).digest
     if facts.setdefault("digest", digest) != digest:
+        _edits += 1
         jax.clear_caches()
         facts.clear()
         facts["digest"] = digest
@@ -132,19 +144,22 @@ def leaks(model: Model, x0: Any, t0: Any, t1: Any) -> Array:
         return jnp.zeros(count, dtype=bool)
     rng = np.random.default_rng(0)
     typical = jnp.where(x0 > 0, x0, jnp.where(x0.max() > 0, x0.max(), 1))
-    states = typical * np.exp(rng.uniform(-2, 2, (_PROBES, count)))
-    times = t0 + (t1 - t0) * np.linspace(0, 1, _PROBES)
-    alone = np.eye(count, dtype=bool)
+    probes = int(np.clip(_MOST_EVALUATIONS // count, _FEWEST_PROBES, _PROBES))
+    states = typical * np.exp(rng.uniform(-2, 2, (probes, count)))
+    times = t0 + (t1 - t0) * jnp.linspace(0, 1, probes)
 
-    def own_change(density: Array) -> Array:
-        def at(t: Array, x: Array) -> Array:
-            return jnp.diagonal(jax.vmap(model, (None, 0))(t, jnp.where(alone, density, x)))
+    def own_change(case: Array) -> Array:
+        # Two tiny densities, since zero itself may give 0/0 in a sound model.
+        density, probe, i = jnp.where(case[0] == 0, 1e-100, 1e-50), case[1], case[2]
+        x = jnp.where(jnp.arange(count) == i, density, states[probe])
+        return jnp.abs(model(times[probe], x)[i])
 
-        return jnp.abs(jax.vmap(at)(times, states))
-
-    # Two tiny densities, since zero itself may give 0/0 in a sound model.
-    tiny, small = jax.vmap(own_change)(jnp.array([1e-100, 1e-50]))
+    cases = np.indices((2, probes, count)).reshape(3, -1).T
+    tiny, small = jax.lax.map(own_change, cases).reshape(2, probes, count)
     return ((tiny > 0) & (tiny > 0.5 * small)).any(axis=0) & model.is_species
+
+
+_leaks = compiled(leaks)
 
 
 def refuse_leaks(model: Model, leaking: Any, where: str = "") -> None:
@@ -161,6 +176,6 @@ def probe_species(model: Model, x0: Any, t0: float, t1: float) -> None:
     """Refuse a model in which a species can rise from zero, probing around `x0` from t0 to t1."""
     if x0 is None:
         x0 = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
-    leaking = eqx.filter_jit(leaks)(model, x0, np.float64(t0), np.float64(t1))
+    leaking = _leaks(model, x0, np.float64(t0), np.float64(t1))
     if not isinstance(leaking, jax.core.Tracer):
         refuse_leaks(model, np.asarray(leaking))

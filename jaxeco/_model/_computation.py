@@ -25,8 +25,6 @@ class Computation:
     """Of its operations and constants, those from closures and globals included."""
     constants: str
     """Of the set of its real constants, which outlasts a change in how JAX traces it."""
-    complete: bool
-    """False if it has Python code that the trace does not show: callbacks or derivative rules."""
 
 
 def digest_of(*parts: Any) -> str:
@@ -58,7 +56,7 @@ def computation_in(closed: Any) -> Computation:
     digest = reader.function(closed)
     constants = np.unique(np.abs(np.concatenate([np.zeros(0), *reader.reals])))
     telling = constants[np.isfinite(constants) & (constants != 0) & (constants != 1)]
-    return Computation(digest, array_digest(telling), reader.complete and not closed.effects)
+    return Computation(digest, array_digest(telling))
 
 
 class _Reader:
@@ -66,7 +64,6 @@ class _Reader:
 
     def __init__(self) -> None:
         self.reals: list[np.ndarray] = []
-        self.complete = True
 
     def function(self, jaxpr: Any) -> str:
         closed = jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
@@ -110,7 +107,6 @@ class _Reader:
             return array_digest(value)
         if value is None or isinstance(value, int | float | str | enum.Enum | np.dtype | type):
             return str(value)
-        self.complete = False
         return type(value).__name__
 
     def _constant(self, value: Any) -> str:

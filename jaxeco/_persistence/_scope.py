@@ -103,7 +103,7 @@ def check_scope(ensemble: Ensemble) -> None:
     _check_pulses(ensemble)
     if not cancels(model):
         try:
-            refuse_leaks(model, sample.map(_leaks, block=1)["leaks"].any(axis=0))
+            refuse_leaks(model, sample.map(_leaks)["leaks"].any(axis=0))
         except InputError as error:
             raise InputError(
                 f"{error} A stage of a population is not an invader by itself, and this analysis "

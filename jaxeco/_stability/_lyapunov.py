@@ -18,7 +18,6 @@ from .._integrate import (
     Run,
     Settings,
     System,
-    block_size,
     checked_settings,
 )
 from .._model import Design, Model, check_model, provenance
@@ -152,7 +151,7 @@ def lyapunov_exponent(
     settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
     end, transient, _ = checked_times(t1, transient, None)
     check_species_over(ensemble, end)
-    block = 1 if over is None else block_size(model)
+    block = 1 if over is None else 32
     fields = {
         "lyapunov_exponent": Field("largest Lyapunov exponent"),
         "stderr": Field("its standard error"),

@@ -94,7 +94,7 @@ def test_models_and_info(capsys):
     printed = capsys.readouterr().out
     assert "lotka_volterra" in printed
     assert "lambda2 = 0.67" in printed
-    assert "xla_cpu_small_while_loop_byte_threshold" in printed
+    assert "kernel target" in printed
 
 
 @pytest.mark.parametrize(

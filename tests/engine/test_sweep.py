@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 import jaxeco as je
 from jaxeco import _sweep_plan
-from jaxeco._ensemble import Chunk, Ensemble
+from jaxeco._ensemble import Chunk, Ensemble, _routes
 from jaxeco._ensemble._xla import GPU_BLOCKS, Blocks
 from jaxeco._integrate import SUMMARIES, Settings
 
@@ -128,23 +128,16 @@ def test_sobol_members_can_be_built_in_any_order(n):
     np.testing.assert_allclose(rows["v"], 0.01 * 100 ** expected[:, 1])
 
 
-def test_new_values_sizes_and_times_do_not_recompile(caplog):
+def test_new_values_sizes_and_times_do_not_recompile():
+    def compilations():
+        return _routes._slot.cache_info().misses
+
     je.sweep(exponential, None, 1, over={"r[1]": [1.0]}, **FINAL)
-    with jax.log_compiles():
-        jax.config.update("jax_log_compiles", True)  # for the worker threads too
-        try:
-            je.sweep(
-                exponential.replace(period=3),
-                [3, 4],
-                5,
-                over={"r[1]": np.arange(3000) / 3000},
-                **FINAL,
-            )
-            assert "Compiling" not in caplog.text
-            je.sweep(exponential, None, 1, over={"A[1,1]": [1.0]}, **FINAL)
-            assert "Compiling" in caplog.text
-        finally:
-            jax.config.update("jax_log_compiles", False)
+    before, over = compilations(), {"r[1]": np.arange(3000) / 3000}
+    je.sweep(exponential.replace(period=3), [3, 4], 5, over=over, **FINAL)
+    assert compilations() == before
+    je.sweep(exponential, None, 1, over={"A[1,1]": [1.0]}, **FINAL)
+    assert compilations() == before + 1
 
 
 @pytest.mark.parametrize("solver", [None, je.solvers.Rodas5P()], ids=["explicit", "stiff"])

@@ -1,5 +1,8 @@
 """Finding the optimum: bad guesses, bounds, failures, units and stiffness."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,19 @@ import jaxeco as je
 
 FREE = ["r", "A"]
 EITHER_SIGN = ([[0, -np.inf], [-np.inf, 0]], [[0, np.inf], [np.inf, 0]])
+
+
+@pytest.mark.slow
+def test_a_changed_global_is_noticed():
+    script = """
+import numpy as np, pandas as pd, jaxeco as je
+model = je.model("x", x0=[1.0])(lambda t, x, *, r=0.2: scale * r * x)
+data = pd.DataFrame({"x": np.exp([0.01, 0.49, 0.99, 1.51])}, np.arange(4.0))
+for scale in (1.0, 2.0):
+    print(je.fit(model, data, free=["r"], starts=4).model.params["r"])
+"""  # in a child process, since it empties JAX's caches
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    np.testing.assert_allclose(np.array(printed.split(), float), [0.5, 0.25], rtol=1e-4)
 
 
 def test_exact_data_give_the_truth(cycle, exact_cycle):

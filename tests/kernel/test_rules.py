@@ -12,11 +12,11 @@ import pytest
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
+from jax.extend.random import threefry2x32_p
 
 from jaxeco._kernel import Kernel, Unsupported, _rules  # noqa: F401
 from jaxeco._kernel._arrays import MOST_UNROLLED
 from jaxeco._kernel._lowering import ELEMENTWISE, RULES
-
 from tests.kernel import test_functions
 from tests.kernel.routes import HOST, UNFUSED, assert_same, by_kernel, by_xla, edges, pairs
 
@@ -236,6 +236,7 @@ def random_numbers(x, m, i, j):
     keys = jax.random.split(jax.random.clone(key), len(x))
     words = [jax.random.bits(keys[1], m.shape, f"u{size}") for size in (1, 4, 8)]
     old_style = jax.random.PRNGKey(i.astype(np.int32))
+    words += threefry2x32_p.bind(*jax.random.key_data(key), words[1], words[1].T)
     return [*words, jax.random.key_data(keys), jax.random.uniform(old_style, x.shape)]
 
 

@@ -161,7 +161,7 @@ def economised(term: Callable[[int], Fraction], low: float, high: float, count: 
     chebyshev = [[Fraction(1)], [offset, slope]]
     while len(chebyshev) < len(series):
         before, last = chebyshev[-2:]
-        terms = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
+        terms: Any = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
         chebyshev.append([2 * (offset * a + slope * b) - c for a, b, c in terms])
     while len(series) > count:
         *lower, leading = chebyshev[len(series) - 1]

@@ -25,7 +25,7 @@ def _erf_near_zero(x: Value) -> Value:
 
 
 def _erfc_far_out(x: Value) -> Value:
-    """For x of at least 1/2, by the trapezoidal rule of Chiarella and Reichel with a step of 1/2."""
+    """For x of at least 1/2, by Chiarella and Reichel's trapezoidal rule with a step of 1/2."""
     square, error = exact_product(x, x)
     terms = (math.exp(-n * n / 4) / (square + n * n / 4) for n in range(12, 0, -1))
     total = functools.reduce(Value.__add__, terms) + 0.5 / square

@@ -137,9 +137,17 @@ def _cond(call: Call, which: Array, *arrays: Array, branches: Any, **hints: Any)
     def taken(branch: Any) -> Values:
         return results.keep(run(builder, branch, arrays))
 
-    values = results.zeros
+    # One branch that computes nothing needs no test, and the others overwrite its results.
+    idle = next((k for k, branch in enumerate(branches) if not branch.eqns), None)
+    values = results.zeros if idle is None else taken(branches[idle])
     for k, branch in enumerate(branches):
+        if k == idle:
+            continue
         chosen = number.eq(k) if k < last else (number < 0) | (number >= last)
+        if last == 1 and number.op == "select":  # a truth value, which JAX makes an integer
+            flag, *numbers = number.args
+            if [v.detail if v.op == "constant" else None for v in numbers] == [1, 0]:
+                chosen = flag if k else ~flag
         values = builder.when(chosen, functools.partial(taken, branch), values)
     return results.arrays(values)
 

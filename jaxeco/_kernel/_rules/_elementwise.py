@@ -36,8 +36,21 @@ def maximum(a: Value, b: Value) -> Value:
         other = b if bound is a else a
         return where(bound > other, bound, other)
     one, other = bits(where(a > b, a, b)), bits(where(b > a, b, a))
+    either = (one | other).view(a.dtype)
+    if _is_unsigned(a) and _is_unsigned(b):
+        return either
     # As in `minimum`, and the subtraction turns the -0 from unlike zeros into +0.
-    return (one | other).view(a.dtype) - (one ^ other).view(a.dtype)
+    return either - (one ^ other).view(a.dtype)
+
+
+def _is_unsigned(x: Value, depth: int = 12) -> bool:
+    """Whether a float is plainly never negative nor -0, as the sizes of errors are not."""
+    if x.op in ("abs", "constant"):
+        return x.dtype.kind == "f" and (x.op == "abs" or not np.signbit(x.detail))
+    through = ("add", "mul", "div", "select", "view") if x.dtype.kind == "f" else ("or", "view")
+    keeps_it = x.op in through and depth > 0
+    operands = x.args[1:] if x.op == "select" else x.args
+    return keeps_it and all(_is_unsigned(operand, depth - 1) for operand in operands)
 
 
 def _nonzero_constant(*values: Value) -> Value | None:

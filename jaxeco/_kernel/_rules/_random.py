@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import Array, Index, array_of, flat
+from .._arrays import Array, Index, array_of, blank, broadcast_element, flat, for_each, is_small
 from .._lowering import ELEMENTWISE, Call, rule
 from .._scalars import Unsupported, Value, where
 
@@ -26,16 +26,20 @@ def _joined(high: Value, low: Value) -> Value:
     return (high.to(_WORD) << 32) | low.to(_WORD)
 
 
-def _enciphered(key: Value, block: Value) -> Value:
-    keys = _halves(key)
-    keys.append(keys[0] ^ keys[1] ^ _PARITY)
-    a, b = (half + k for half, k in zip(_halves(block), keys, strict=False))
+def _cipher(*halves: Value) -> list[Value]:
+    """From the halves of a key and of a block, those of the enciphered block."""
+    keys = [*halves[:2], halves[0] ^ halves[1] ^ _PARITY]
+    a, b = halves[2] + keys[0], halves[3] + keys[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             a = a + b
             b = ((b << bits) | (b >> (32 - bits))) ^ a
         a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + group)
-    return _joined(a, b)
+    return [a, b]
+
+
+def _enciphered(key: Value, block: Value) -> Value:
+    return _joined(*_cipher(*_halves(key), *_halves(block)))
 
 
 def _seed(seed: Value, impl: Any) -> Value:
@@ -47,6 +51,20 @@ ELEMENTWISE.update(
     random_clone=lambda key: key,
     random_fold_in=lambda key, data: _enciphered(key, data.to(_HALF).to(_WORD)),
 )
+
+
+@rule("threefry2x32")
+def _threefry(call: Call, *halves: Array) -> list[Array]:
+    unrolled = is_small(call.shape, _WORK)
+    results = [blank(call.builder, call.shape, _HALF, unrolled) for _ in range(2)]
+
+    def encipher(index: Index) -> None:
+        found = _cipher(*(broadcast_element(half, index) for half in halves))
+        for result, half in zip(results, found, strict=True):
+            result.put(index, half)
+
+    for_each(call.builder, call.shape, encipher, unrolled)
+    return list(results)
 
 
 @rule("random_split", "random_bits")
