@@ -4,16 +4,18 @@ from . import plot as plot
 from . import responses as responses
 from . import solvers as solvers
 from . import theory as theory
+from ._codes import Reason as Reason
 from ._codes import Regime as Regime
 from ._codes import SolverKind as SolverKind
 from ._codes import Status as Status
 from ._codes import Verdict as Verdict
 from ._compilation_cache import enable_compilation_cache as enable_compilation_cache
-from ._ensemble import open_store as open_store
 from ._errors import InputError as InputError
 from ._errors import JaxecoWarning as JaxecoWarning
+from ._fitting import Draws as Draws
 from ._fitting import Experiment as Experiment
 from ._fitting import Fit as Fit
+from ._fitting import PermanenceProbability as PermanenceProbability
 from ._fitting import fit as fit
 from ._fitting import sensitivities as sensitivities
 from ._integrate import Solution as Solution
@@ -29,6 +31,7 @@ from ._model import interpolate as interpolate
 from ._model import members as members
 from ._model import model as model
 from ._model import sobol as sobol
+from ._persistence import Floor as Floor
 from ._persistence import Permanence as Permanence
 from ._persistence import invasion_rates as invasion_rates
 from ._persistence import permanence as permanence
@@ -36,7 +39,9 @@ from ._persistence import persistence_floor as persistence_floor
 from ._persistence import persistence_map as persistence_map
 from ._persistence import persistence_threshold as persistence_threshold
 from ._persistence import removals as removals
+from ._stability import BifurcationPoint as BifurcationPoint
 from ._stability import Bifurcations as Bifurcations
+from ._stability import Branch as Branch
 from ._stability import Equilibrium as Equilibrium
 from ._stability import PeriodicOrbit as PeriodicOrbit
 from ._stability import basins as basins
@@ -46,5 +51,6 @@ from ._stability import equilibrium_sensitivities as equilibrium_sensitivities
 from ._stability import lyapunov_exponent as lyapunov_exponent
 from ._stability import periodic_orbit as periodic_orbit
 from ._stability import stability_map as stability_map
+from ._store import open_store as open_store
 from ._sweep import survivors as survivors
 from ._sweep import sweep as sweep

@@ -60,6 +60,24 @@ class Verdict(IntEnum):
     NOT_PERMANENT = 2
 
 
+class Reason(IntEnum):
+    """What decided a verdict, or prevented one."""
+
+    NOT_COMPUTED = 0
+    ACYCLIC = 1
+    WEIGHTS = 2
+    UNINVADABLE = 3
+    HETEROCLINIC = 4
+    UNBOUNDED = 5
+    NO_EQUILIBRIUM = 6
+    NO_ATTRACTOR = 7
+    ZERO_RATE = 8
+    UNRESOLVED_CYCLE = 9
+    MAY_BE_UNBOUNDED = 10
+    INCOMPLETE = 11
+    FAILED = 12
+
+
 class SolverKind(IntEnum):
     """The solver that produced a result. CUSTOM is any other diffrax solver."""
 

@@ -185,9 +185,9 @@ def _run(args: argparse.Namespace) -> int:
         with atomic_path(out) as scratch:
             table.rename(index=as_text_cell).to_csv(scratch, index_label="name", encoding="utf-8")
     if args.plot is not None:
-        from ..plot._fit import fit as draw
+        from .. import plot
 
-        save_figure(lambda: draw(result), args.plot)
+        save_figure(lambda: plot.fit(result), args.plot)
     if args.permanence:  # last, since a model that it refuses must not cost the files
         print(f"\n{result.permanence_probability(draws)}")
     return 0 if result.converged else 1

@@ -68,9 +68,7 @@ def register(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from .. import loops
-    from .._loops._counting import MOST_NODES_COUNTED
-    from .._loops._presses import as_evidence, as_press, check_likely
-    from .._loops._web import MIN_ACCEPTED
+    from .._loops import MIN_ACCEPTED, MOST_NODES_COUNTED, as_evidence, as_press, check_likely
 
     _check_outputs(args)
     check_likely(args.likely)

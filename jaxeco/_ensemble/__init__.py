@@ -1,9 +1,8 @@
 """Maps any one-community function over a design. The only batching code in jaxeco."""
 
+from .._store import Field, Layout
 from ._chunk import Chunk, Ensemble
-from ._labels import Field, Layout
 from ._limits import allowed_cores
-from ._opening import open_store
 from ._recipe import Member
 from ._run import run, stream
 from ._tables import Table, in_order, overwrite, stacked, take
@@ -17,7 +16,6 @@ __all__ = [
     "Table",
     "allowed_cores",
     "in_order",
-    "open_store",
     "overwrite",
     "run",
     "stacked",

@@ -31,6 +31,7 @@ class Compiled:
         with jax.enable_x64(recipe.x64), collection_paused():
             with _tracing:
                 jaxpr, self._structure = _traced(recipe)
+            self._nothing = [np.empty((0, *aval.shape), aval.dtype) for aval in jaxpr.out_avals]
             if target is not None:
                 mapped = [i >= shared for i in range(len(jaxpr.in_avals))]
                 try:
@@ -65,7 +66,7 @@ class Compiled:
                 pace[self] = max(1, min(affordable, 8 * pace.get(self, 1)))
                 done += count
         whole = len(parts) == 1 and isinstance(route, Kernel)  # XLA's arrays are read-only
-        joined = parts[0] if whole else map(np.concatenate, zip(*parts, strict=True))
+        joined = parts[0] if whole else map(np.concatenate, zip(self._nothing, *parts, strict=True))
         return dict(self._structure.unflatten(joined))
 
 

@@ -7,21 +7,23 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax import Array
 from tqdm import tqdm
 
 from .._errors import InputError, readable_bytes
 from .._model import Design
+from .._store import COMPUTED, PROBES, Layout, fingerprint, open_store, to_dataset, writing
 from . import _cluster, _local
 from ._chunk import Ensemble, Task
 from ._job import Job
-from ._labels import COMPUTED, Layout, to_dataset
 from ._limits import available_memory
-from ._opening import open_store
-from ._store import writing
+from ._recipe import Member
 from ._tables import Table
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_MOST_PROBED_VARIABLES = 64
 
 _Spans = Generator[tuple[range, Table], None, None]
 
@@ -45,7 +47,8 @@ def run(
     """
     design, member_bytes = ensemble.design, layout.member_bytes()
     if store is not None:
-        with _computer(client) as compute, writing(store, ensemble, layout) as writer:
+        call = fingerprint(design, layout, ensemble.model, ensemble.x0, _probes(ensemble))
+        with _computer(client) as compute, writing(store, design, layout, call) as writer:
             job = Job(task, ensemble, writer.missing, block, member_bytes)
             with closing(_with_progress(compute, job, progress)) as spans:
                 for span, results in spans:
@@ -124,3 +127,23 @@ def _check_memory(design: Design, member_bytes: int) -> None:
             "store='run.zarr' (--store run.zarr), keep fewer variables or times, or make over "
             "smaller."
         )
+
+
+def _change(member: Member) -> dict[str, Array]:
+    return {"change": member.model(member.extra["t"], member.extra["x"])}
+
+
+def _probes(ensemble: Ensemble) -> np.ndarray:
+    """dx/dt of members from all over the design, at fixed states and times of many magnitudes."""
+    if ensemble.model is None:
+        return np.zeros(0)
+    count, last = len(ensemble.model.variables), ensemble.design.size - 1
+    index = np.array([last * i // (PROBES - 1) for i in range(PROBES)])
+    serial = np.arange(PROBES * count).reshape(PROBES, count)
+    decade = np.arange(PROBES)[:, None] % 8 - 3
+    points = {
+        "x": (0.1 + serial * 0.6180339887498949 % 1) * 10.0**decade,
+        "t": 0.07 * 1.7 ** np.arange(PROBES),
+    }
+    changes = ensemble.chunk(index).map(_change, per_member=points, block=PROBES)["change"]
+    return changes[:, :_MOST_PROBED_VARIABLES]

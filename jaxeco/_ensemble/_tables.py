@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-Table = dict[str, np.ndarray]
+from .._store import Table
 
 
 def take(table: Table, which: Any) -> Table:

@@ -121,6 +121,18 @@ class Estimate:
         errors = np.sqrt(np.diagonal(self.covariance)) * self.slopes
         return np.where(self.removed, np.nan, np.where(self.undetermined, np.inf, errors))
 
+    @property
+    def aic(self) -> float:
+        return 2 * float(self.effective_unknowns + self.is_sigma.sum() - self.best["loglik"])
+
+    @property
+    def residual_stderr(self) -> float:
+        noise = self.problem.objective.noise
+        if np.ptp(noise.family) or noise.has_counts:
+            return np.nan
+        errors = noise.residuals(self.problem.y, self.best["mean"], np.ones(1))
+        return float(np.sqrt((errors**2).sum() / self.dof))
+
     def quantile(self, level: float) -> float:
         """How many standard errors an interval extends to each side."""
         tail = (1 + as_level(level)) / 2
@@ -166,7 +178,7 @@ class Estimate:
 
     @property
     def _outruns_the_samples(self) -> bool:
-        models = [course.model for course in self.problem.courses.values()]
+        models = [arrays.model for arrays in self.problem.experiments.values()]
         expected, seen = self.best["pace"]
         # Pulses and forcing rightly move a community between samples.
         return expected > 4 * seen + 1 and not any(map(is_forced, models))

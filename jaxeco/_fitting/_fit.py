@@ -13,7 +13,7 @@ from .._model import Every, Model, as_count, as_seed, check_model, schedules_of,
 from ..solvers import Rodas5P, Tsit5
 from ._estimate import Estimate
 from ._experiment import as_experiments
-from ._objective import Course
+from ._objective import ExperimentArrays
 from ._problem import build
 from ._result import Fit
 from ._search import search, starting_points
@@ -115,7 +115,7 @@ def fit(
     )
     stiff = settings.for_stiff()
     if max_steps is None:
-        limit = max(_step_allowance(course, rtol) for course in problem.courses.values())
+        limit = max(_step_allowance(arrays, rtol) for arrays in problem.experiments.values())
         settings = dataclasses.replace(settings, max_steps=limit)
         stiff = dataclasses.replace(stiff, max_steps=_STIFF_ALLOWANCE * limit)
     objective = dataclasses.replace(
@@ -130,10 +130,10 @@ def fit(
     return result
 
 
-def _step_allowance(course: Course, rtol: float) -> int:
+def _step_allowance(arrays: ExperimentArrays, rtol: float) -> int:
     """Enough steps for a run that the data can resolve, so that a wild one ends early."""
-    model, span = course.model, course.times[-1] - course.times[0]
-    stops = course.times.size
+    model, span = arrays.model, arrays.times[-1] - arrays.times[0]
+    stops = arrays.times.size
     for times in schedules_of(model):
         if isinstance(times, Every):
             stops += span / value_of(model, times.period)

@@ -16,7 +16,7 @@ from ._observation import Observation
 from ._unknowns import Coordinates
 
 
-class Course(eqx.Module):
+class ExperimentArrays(eqx.Module):
     """One experiment as arrays. Those that share a program are stacked along a first axis."""
 
     model: Model
@@ -49,7 +49,7 @@ class Course(eqx.Module):
 class Objective(eqx.Module):
     """All that the likelihood depends on, but for the observed values."""
 
-    stacks: tuple[Course, ...]
+    stacks: tuple[ExperimentArrays, ...]
     cells: Any
     """Each observation's position among the flattened predictions of all stacks."""
     noise: Noise
@@ -92,31 +92,26 @@ class Path(NamedTuple):
 
 
 def _restarted(
-    driver: Driver, run: Run, observation: Observation, anchor: Array, gain: Array
+    driver: Driver, run: Run, model: Model, observation: Observation, anchor: Array, gain: Array
 ) -> Run:
     """`run` with the share `gain` of its logarithmic distance from the observations removed."""
-    system, point = driver.system, run.point
-    model, x = system.model, system.join(point.x)
-    mean = observation(model, point.t, x)
+    x = driver.densities(run)
+    mean = observation(model, run.t, x)
     usable = jnp.isfinite(anchor) & (mean > 0)
     gaps = jnp.where(usable, anchor - jnp.log(mean + TINY), 0)
     if observation.function is None:
         picks = np.eye(x.size)[[model.variables.index(name) for name in observation.series]]
         shift = (gaps[:, None] * picks).sum(axis=0)
     else:  # each series pulls on the variables by their elasticities
-        rows = jax.jacfwd(lambda x: observation(model, point.t, x))(x) * x / mean[:, None]
+        rows = jax.jacfwd(lambda x: observation(model, run.t, x))(x) * x / mean[:, None]
         rows = jnp.where(usable[:, None], rows, 0)
         pulls = rows / jnp.maximum((rows**2).sum(axis=1, keepdims=True), 0.25)
         shift = (gaps[:, None] * pulls).sum(axis=0) / jnp.maximum((rows * pulls).sum(axis=0), 1)
-    shifts = system.split(jnp.where(gain > 0, gain * shift, 0))
-    parts = zip(point.y, shifts, system.logarithmic, strict=True)
-    y = tuple(part + by if log else part * jnp.exp(by) for part, by, log in parts)
-    point = point._replace(y=y, x=system.densities(y, point.weights))
-    return run._replace(point=point, memory=driver.stepper.memory(point))
+    return driver.scaled(run, jnp.where(gain > 0, gain * shift, 0))
 
 
 def linearised(
-    course: Course,
+    arrays: ExperimentArrays,
     observation: Observation,
     settings: Settings,
     values: Any,
@@ -130,24 +125,24 @@ def linearised(
     """
 
     def shoot(change: Array) -> tuple[Array, tuple[Array, ...]]:
-        model, x0 = course.filled(values[course.slots] + slopes[course.slots] * change)
+        model, x0 = arrays.filled(values[arrays.slots] + slopes[arrays.slots] * change)
         driver = Driver(model, x0.dtype, times[0], times[-1], settings.for_derivatives())
 
         def leg(run: Run, stop: tuple[Array, Array]) -> tuple[Run, tuple[Array, Array]]:
             end, anchor = stop
             run = driver.advance(run, end)
-            x = driver.system.join(run.point.x)
-            run = run if gain is None else _restarted(driver, run, observation, anchor, gain)
+            x = driver.densities(run)
+            run = run if gain is None else _restarted(driver, run, model, observation, anchor, gain)
             return run, (observation(model, end, x), x)
 
-        last, (means, states) = lax.scan(leg, driver.start(x0, wanted), (times, course.anchors))
+        last, (means, states) = lax.scan(leg, driver.start(x0, wanted), (times, arrays.anchors))
         return means, (means, states, last.status)
 
-    times = course.times
-    own, (means, states, status) = jax.jacfwd(shoot, has_aux=True)(jnp.zeros(course.slots.size))
-    jacobian = jnp.matmul(own, jax.nn.one_hot(course.slots, values.size), precision="highest")
+    times = arrays.times
+    own, (means, states, status) = jax.jacfwd(shoot, has_aux=True)(jnp.zeros(arrays.slots.size))
+    jacobian = jnp.matmul(own, jax.nn.one_hot(arrays.slots, values.size), precision="highest")
     return Path(
-        means, jacobian, status, _pace(course.filled(values[course.slots])[0], times, states)
+        means, jacobian, status, _pace(arrays.filled(values[arrays.slots])[0], times, states)
     )
 
 
@@ -163,11 +158,11 @@ def _observed_path(
 ) -> Path:
     """The paths of all experiments, with one entry for each observation."""
 
-    def one(course: Course) -> Path:
+    def one(arrays: ExperimentArrays) -> Path:
         shared = objective.observation, objective.settings
-        return linearised(course, *shared, values, slopes, gain, wanted)
+        return linearised(arrays, *shared, values, slopes, gain, wanted)
 
-    def each(stack: Course) -> Path:
+    def each(stack: ExperimentArrays) -> Path:
         if len(stack.times) > 1:
             return eqx.filter_vmap(one)(stack)
         return one(jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, stack))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,11 @@ from ._objective import Objective, local
 from ._problem import Problem, listed
 from ._unknowns import DECADE, Unknown, select
 
+if TYPE_CHECKING:
+    from numpyro.distributions.transforms import Transform
+
 _LARGEST_R_HAT = 1.05
+_INSIDE = 1e-6  # how far within its bounds an estimate that lies on one is put
 
 
 def _default_prior(unknown: Unknown, penalised: bool) -> Any:
@@ -75,28 +79,17 @@ def _value_and_gradient(objective: Objective, y: Any, u: Array) -> tuple[Array, 
     return here.value, jnp.where(jnp.isfinite(here.value), here.gradient + kinks, 0)
 
 
-class _Unconstrained:
-    """Maps the sampler's real numbers onto each unknown's range."""
+def _onto(low: float, high: float, size: float) -> "Transform":
+    """Maps the sampler's real numbers onto an unknown's range, on its own scale."""
+    from numpyro.distributions import biject_to, constraints, transforms
 
-    def __init__(self, low: np.ndarray, high: np.ndarray, size: np.ndarray) -> None:
-        above, below = np.isfinite(low), np.isfinite(high)
-        self._closed, self._open = above & below, ~above & ~below
-        self._origin = np.where(above, low, np.where(below, high, 0))
-        self._width = np.where(self._closed, high - self._origin, np.where(below, -size, size))
-
-    def values(self, z: Any) -> Array:
-        one_sided = jnp.exp(jnp.where(self._closed | self._open, 0, z))
-        shape = jnp.where(self._closed, jax.nn.sigmoid(z), jnp.where(self._open, z, one_sided))
-        return self._origin + self._width * shape
-
-    def log_slopes(self, z: Any) -> Any:
-        logistic = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-        return np.log(np.abs(self._width)) + jnp.where(self._closed, logistic, z * ~self._open)
-
-    def at(self, values: np.ndarray) -> np.ndarray:
-        shape = (values - self._origin) / self._width
-        inner = np.clip(shape, 1e-6, np.where(self._closed, 1 - 1e-6, np.inf))
-        return np.where(self._open, shape, np.log(inner / np.where(self._closed, 1 - inner, 1)))
+    low, high = low / size, high / size
+    support = {
+        (True, True): constraints.interval(low, high),
+        (True, False): constraints.greater_than(low),
+        (False, True): constraints.less_than(high),
+    }.get((low > -np.inf, high < np.inf), constraints.real)
+    return transforms.ComposeTransform([biject_to(support), transforms.AffineTransform(0, size)])
 
 
 def sample(
@@ -118,10 +111,20 @@ def sample(
 
     problem = estimate.problem
     densities, low, high = _priors(problem, priors)
-    space = _Unconstrained(low, high, np.array([unknown.size for unknown in problem.unknowns]))
-    centre = space.at(estimate.values)
+    sizes = np.array([unknown.size for unknown in problem.unknowns])
+    maps = list(map(_onto, low, high, sizes))
+
+    def placed(z: Array) -> tuple[Array, Array]:
+        """The values at the sampler's point `z`, and the logarithms of their slopes."""
+        values = [onto(z[i]) for i, onto in enumerate(maps)]
+        slopes = [onto.log_abs_det_jacobian(z[i], values[i]) for i, onto in enumerate(maps)]
+        return jnp.stack(values), jnp.stack(slopes)
+
+    margin = _INSIDE * np.where(np.isfinite(high - low), high - low, sizes)
+    inside = np.clip(estimate.values, low + margin, high - margin)
+    centre = np.array([onto.inv(value) for onto, value in zip(maps, inside, strict=True)])
     # The sampler starts out knowing the shape of the likelihood's peak, no wider than the priors.
-    stretch = np.exp(space.log_slopes(centre)) / estimate.slopes
+    stretch = np.exp(placed(jnp.asarray(centre))[1]) / estimate.slopes
     precision = estimate.best["curvature"] * stretch * stretch[:, None]
     precision += np.diag(1 + 1e-10 * np.diagonal(precision))
     whitening = np.linalg.inv(np.linalg.cholesky(precision)).T
@@ -137,14 +140,14 @@ def sample(
 
     @jax.jit
     def potential(white: Array) -> Array:
-        z = centre + whitening @ white
-        values = space.values(z)
+        values, log_slopes = placed(jnp.matmul(whitening, white) + centre)
         prior = sum(density(values[i]) for i, density in enumerate(densities))
         u = jnp.arcsinh(values / problem.objective.coordinates.scale)
-        return surprise(u) - prior - space.log_slopes(z).sum()
+        return surprise(u) - prior - log_slopes.sum()
 
     stats = run_chains(potential, centre.size, draws, warmup, chains, seed, progress)
-    values = np.asarray(space.values(centre + stats.pop("position") @ whitening.T))
+    drawn = jnp.asarray(centre + stats.pop("position") @ whitening.T)
+    values = np.asarray(jax.vmap(jax.vmap(placed))(drawn)[0])
     groups: dict[str, Any] = {
         "posterior": {label: values[..., i] for i, label in enumerate(problem.labels)},
         "sample_stats": stats,

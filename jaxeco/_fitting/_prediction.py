@@ -35,7 +35,7 @@ def predict(estimate: Estimate, experiment: str, ts: Any) -> pd.DataFrame:
     """Every variable, and every series that `observe` computes."""
     objective = estimate.problem.objective
     model, x0 = estimate.problem.filled(experiment, estimate.values)
-    index, grid, places = _from_start(ts, estimate.problem.courses[experiment].times[0])
+    index, grid, places = _from_start(ts, estimate.problem.experiments[experiment].times[0])
     x = solve(model, x0, grid, rtol=objective.settings.rtol).x
     columns = dict(zip(model.variables, np.asarray(x).T, strict=True))
     columns |= jax.vmap(lambda t, x: dict(objective.observation.computed(model, t, x)))(grid, x)
@@ -44,12 +44,12 @@ def predict(estimate: Estimate, experiment: str, ts: Any) -> pd.DataFrame:
 
 def band(estimate: Estimate, experiment: str, ts: Any, level: float) -> pd.DataFrame:
     """The delta method, on the logarithm of a mean that is positive."""
-    objective, course = estimate.problem.objective, estimate.problem.courses[experiment]
+    objective, arrays = estimate.problem.objective, estimate.problem.experiments[experiment]
     quantile, series = estimate.quantile(level), objective.observation.series
-    index, grid, places = _from_start(ts, course.times[0])
-    course = dataclasses.replace(course, times=grid, anchors=np.zeros((grid.size, 0)))
+    index, grid, places = _from_start(ts, arrays.times[0])
+    arrays = dataclasses.replace(arrays, times=grid, anchors=np.zeros((grid.size, 0)))
     settings = dataclasses.replace(objective.settings, max_steps=DEFAULT_MAX_STEPS)
-    result = _linearised(course, objective.observation, settings, estimate.values, estimate.slopes)
+    result = _linearised(arrays, objective.observation, settings, estimate.values, estimate.slopes)
     mean, jacobian = (np.asarray(part)[places] for part in result[:2])
     if (status := Status(int(result.status))) != Status.OK:
         warn(f"The run stopped with status {status.name}: {status.explanation}. Shorten ts.")

@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._integrate import Settings, check_species
 from .._model import Model, as_finite, check_model, resolve
 from ._experiment import Experiment
-from ._objective import Course, Objective
+from ._objective import ExperimentArrays, Objective
 from ._observation import Observation, with_observation
 from ._records import in_experiment, noise_for, records_of
 from ._starts import known_start, start_bounds, start_unknown, without_absent
@@ -41,7 +41,7 @@ class Problem:
     keys: tuple[str, ...]
     """The free parameters, as the user named them."""
     unknowns: tuple[Unknown, ...]
-    courses: dict[str, Course]
+    experiments: dict[str, ExperimentArrays]
     records: pd.DataFrame
     objective: Objective
     notes: tuple[str, ...]
@@ -66,9 +66,9 @@ class Problem:
 
         An element that is not estimated has its own value, or `held` if that is given.
         """
-        course = None if experiment is None else self.courses[experiment]
-        model, x0 = (course.model, course.x0) if course else (self.model, None)
-        used = course.used if course else range(len(self.unknowns))
+        arrays = None if experiment is None else self.experiments[experiment]
+        model, x0 = (arrays.model, arrays.x0) if arrays else (self.model, None)
+        used = arrays.used if arrays else range(len(self.unknowns))
         places = {self.unknowns[i].name: i for i in used}
         target = resolve(model, key)
         source = np.reshape([places.get(p.key, -1) for p in elements(model, target)], target.shape)
@@ -77,8 +77,8 @@ class Problem:
 
     def filled(self, experiment: str, values: np.ndarray) -> tuple[Model, np.ndarray]:
         """An experiment's model and start, given the values of all unknowns."""
-        course = self.courses[experiment]
-        return course.filled(values[course.slots])
+        arrays = self.experiments[experiment]
+        return arrays.filled(values[arrays.slots])
 
 
 @dataclass(frozen=True)
@@ -162,13 +162,13 @@ def _starts_by_experiment(
     return list(unknowns.values())
 
 
-def _course(
+def _as_arrays(
     name: str,
     trial: _Trial,
     unknowns: Sequence[Unknown],
     series: Sequence[str],
     freed_starts: Sequence[str],
-) -> Course:
+) -> ExperimentArrays:
     leaves = [*jax.tree.leaves(trial.model.params), trial.start]
     sources: dict[int, np.ndarray] = {}
     slots: list[int] = []
@@ -188,13 +188,15 @@ def _course(
     times = np.unique([trial.t0, *trial.records["time"]])
     logs = np.log(positive["observed"]).groupby([positive["time"], positive["series"]]).mean()
     anchors = logs.unstack().reindex(index=times, columns=series).to_numpy(dtype=float)
-    check_species(trial.model, np.nan_to_num(trial.start, nan=1.0), times[0], times[-1])
+    check_species(trial.model, np.nan_to_num(trial.start, nan=1.0), (times[0], times[-1]))
     start = np.nan_to_num(trial.start)
-    return Course(trial.model, start, times, anchors, np.array(slots or [0], np.int32), sources)
+    return ExperimentArrays(
+        trial.model, start, times, anchors, np.array(slots or [0], np.int32), sources
+    )
 
 
-def _stacked(courses: Sequence[Course]) -> Course:
-    """Courses of one structure, padded with legs of no length and unknowns of no effect."""
+def _stacked(bound: Sequence[ExperimentArrays]) -> ExperimentArrays:
+    """Experiments of one structure, padded with legs of no length and unknowns of no effect."""
 
     def stack(*leaves: Any) -> Any:
         if not eqx.is_array(leaves[0]):
@@ -204,23 +206,23 @@ def _stacked(courses: Sequence[Course]) -> Course:
         pairs = zip(leaves, widths, strict=True)
         return np.stack([np.pad(leaf, by, "edge") if by else leaf for leaf, by in pairs])
 
-    return jax.tree.map(stack, *courses)
+    return jax.tree.map(stack, *bound)
 
 
 def _stacks_and_cells(
-    courses: Mapping[str, Course], records: pd.DataFrame, series: Sequence[str]
-) -> tuple[tuple[Course, ...], np.ndarray]:
+    bound: Mapping[str, ExperimentArrays], records: pd.DataFrame, series: Sequence[str]
+) -> tuple[tuple[ExperimentArrays, ...], np.ndarray]:
     alike: dict[Any, list[str]] = {}
-    for name, course in courses.items():
-        leaves, structure = jax.tree.flatten((course.model, course.sources))
+    for name, arrays in bound.items():
+        leaves, structure = jax.tree.flatten((arrays.model, arrays.sources))
         kinds = tuple(leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
         alike.setdefault((structure, kinds), []).append(name)
     stacks, cells, offset = [], pd.Index(series).get_indexer(records["series"]), 0
     for names in alike.values():
-        stacks.append(_stacked([courses[name] for name in names]))
+        stacks.append(_stacked([bound[name] for name in names]))
         for name in names:
             rows = (records["experiment"] == name).to_numpy()
-            legs = np.searchsorted(courses[name].times, records["time"][rows])
+            legs = np.searchsorted(bound[name].times, records["time"][rows])
             cells[rows] += offset + legs * len(series)
             offset += stacks[-1].anchors[0].size
     return tuple(stacks), cells
@@ -278,8 +280,8 @@ def build(
             "parameters, give x0 or sigma, or add a ridge penalty."
         )
     series = tuple(name for name in observable.series if (records["series"] == name).any())
-    courses = {k: _course(k, trial, unknowns, series, list(limits)) for k, trial in trials.items()}
-    stacks, cells = _stacks_and_cells(courses, records, series)
+    bound = {k: _as_arrays(k, trial, unknowns, series, list(limits)) for k, trial in trials.items()}
+    stacks, cells = _stacks_and_cells(bound, records, series)
     _check_size(len(unknowns), max(len(records), sum(stack.anchors.size for stack in stacks)))
     coordinates = Coordinates.of(unknowns, may_vanish=lassos > 0)
     observation = dataclasses.replace(observable, series=series)
@@ -290,7 +292,7 @@ def build(
     if zeros:
         notes.append(f"Held at 0, having no sign to keep: {listed(zeros)}. Bounds would free them.")
     keys = tuple(target.key for target in parameters)
-    return Problem(model, keys, tuple(unknowns), courses, records, objective, tuple(notes))
+    return Problem(model, keys, tuple(unknowns), bound, records, objective, tuple(notes))
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

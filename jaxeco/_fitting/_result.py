@@ -44,7 +44,9 @@ class Fit:
     def x0(self) -> dict[str, Any]:
         """The start by variable, known or estimated. With several experiments, a dict of those."""
         problem, values = self._problem, self._estimate.values
-        arrays = {name: problem.gathered("x0", values, name).tolist() for name in problem.courses}
+        arrays = {
+            name: problem.gathered("x0", values, name).tolist() for name in problem.experiments
+        }
         starts = {k: dict(zip(problem.model.variables, x, strict=True)) for k, x in arrays.items()}
         return starts.get("", starts)
 
@@ -73,9 +75,7 @@ class Fit:
     @property
     def aic(self) -> float:
         """2k - 2 loglik, where k includes starts and sigmas, and penalised values in part."""
-        return 2 * float(
-            self._estimate.effective_unknowns + self._estimate.is_sigma.sum() - self.loglik
-        )
+        return self._estimate.aic
 
     @property
     def dof(self) -> float:
@@ -88,11 +88,7 @@ class Fit:
 
         It is NaN for counts, for mixed kinds of noise and for censored data.
         """
-        noise = self._problem.objective.noise
-        if np.ptp(noise.family) or noise.has_counts:
-            return np.nan
-        errors = noise.residuals(self._problem.y, self._estimate.best["mean"], np.ones(1))
-        return float(np.sqrt((errors**2).sum() / self.dof))
+        return self._estimate.residual_stderr
 
     @property
     def converged(self) -> bool:
@@ -121,7 +117,7 @@ class Fit:
     @property
     def experiments(self) -> tuple[str, ...]:
         """The names of the experiments, or nothing if `data` was one table."""
-        return tuple(name for name in self._problem.courses if name)
+        return tuple(name for name in self._problem.experiments if name)
 
     @property
     def model(self) -> Model:
@@ -164,7 +160,7 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> str:
         """The quality of the fit, `table`, and every note and warning, as text."""
-        return _summary.summary(self, self._estimate, level)
+        return _summary.summary(self._estimate, self.table(level), level)
 
     @double_precision
     def predict(self, ts: Any, *, experiment: str | None = None) -> pd.DataFrame:
@@ -297,7 +293,7 @@ class Fit:
         return ", ".join(np.array(self._problem.labels)[self._estimate.undetermined])
 
     def _named(self, experiment: Any) -> str:
-        names = list(self._problem.courses)
+        names = list(self._problem.experiments)
         if experiment is None and len(names) > 1:
             raise InputError(f"Say which experiment: one of {', '.join(map(repr, names))}.")
         if experiment is not None and str(experiment) not in names:
@@ -312,7 +308,7 @@ class Fit:
             return array if array.ndim else float(array)
 
         return {
-            key: {name: entry(key, name) for name in problem.courses}
+            key: {name: entry(key, name) for name in problem.experiments}
             if problem.separate & {part.key for part in elements(model, resolve(model, key))}
             else entry(key, None)
             for key in problem.keys
@@ -324,4 +320,4 @@ class Fit:
     def __repr__(self) -> str:
         if (count := len(self._problem.unknowns)) <= _MOST_ROWS_IN_REPR:
             return self.summary()
-        return f"{_summary.headline(self, self._estimate)}; {count} estimates, in summary()"
+        return f"{_summary.headline(self._estimate)}; {count} estimates, in summary()"

@@ -14,9 +14,9 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
-from .._codes import Status
 from .._ensemble import Member
-from .._lapack import one_matrix_at_a_time
+from .._integrate import needs_stiff_solver
+from .._linalg import one_matrix_at_a_time
 from ._objective import Local, Objective, local
 
 CONVERGED = 1e-3
@@ -39,7 +39,7 @@ class _State(NamedTuple):
     iterations: Array
     rejections: Array
     ran_out: Array
-    """Whether any run used all of its steps."""
+    """Whether any run called for the stiff solver."""
     done: Array
 
 
@@ -109,7 +109,7 @@ class _Scoring(optx.AbstractMinimiser):
             decrement=decrement,
             iterations=state.iterations + 1,
             rejections=rejections,
-            ran_out=state.ran_out | (there.status == Status.MAX_STEPS),
+            ran_out=state.ran_out | needs_stiff_solver(there.status, rationed=True),
             done=finished | jnp.isinf(here.value),
         )
         return y, state, here

@@ -128,7 +128,7 @@ def best_of(optima: Optima) -> int:
     return int(np.argmin(np.where(among, optima["value"], np.inf)))
 
 
-def _needs_stiff_solver(optima: Optima) -> bool:
+def _is_worth_repeating(optima: Optima) -> bool:
     blocked = optima["ran_out"] & ~optima["converged"]
     doubtful = tied(optima).sum() < 2 or not optima["converged"][best_of(optima)]
     return bool(blocked.mean() > 0.5 or (doubtful and blocked.any()))
@@ -144,7 +144,7 @@ def search(
 ) -> tuple[Objective, Optima]:
     """Each start's optimum, and the objective with the solver that found them."""
     optima = _descend_from(objective, y, points, iterations, progress)
-    if stiff_settings is not None and _needs_stiff_solver(optima):
+    if stiff_settings is not None and _is_worth_repeating(optima):
         objective = dataclasses.replace(objective, settings=stiff_settings)
         finite = np.isfinite(optima["value"])[:, None]
         points = np.where(finite, optima["u"], points)

@@ -86,7 +86,7 @@ def sensitivities(
     targets = tuple(distinct_targets(model, as_keys(parameters, "parameters"), "parameters"))
     if not targets:
         raise InputError("parameters is empty. Name a parameter, or 'x0' for the start.")
-    check_species(model, start, times[0], times[-1])
+    check_species(model, start, (times[0], times[-1]))
     # Outside the trace, the stiff solver is compiled only if it is needed.
     (slopes, log_slopes), code = with_stiff_fallback(
         lambda chosen, _: _derivatives(model, start, times, chosen, targets),

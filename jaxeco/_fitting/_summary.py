@@ -1,15 +1,12 @@
 """A fit as text."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from ._estimate import Estimate
 from ._noise import FAMILIES
-
-if TYPE_CHECKING:
-    from ._estimate import Estimate
-    from ._result import Fit
 
 _WIDTH = 96
 
@@ -18,15 +15,17 @@ def _number(value: float) -> str:
     return "" if np.isnan(value) else f"{value:.5g}"
 
 
-def headline(fit: "Fit", estimate: "Estimate") -> str:
+def headline(estimate: Estimate) -> str:
     """The model, the data and whether the fit converged."""
     problem = estimate.problem
-    experiments = f" in {len(problem.courses)} experiments" if len(problem.courses) > 1 else ""
-    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
+    experiments = (
+        f" in {len(problem.experiments)} experiments" if len(problem.experiments) > 1 else ""
+    )
+    outcome = "converged" if estimate.best["converged"] else "DID NOT CONVERGE"
     return f"Fit of {problem.model.name} to {len(problem.y)} observations{experiments}: {outcome}"
 
 
-def summary(fit: "Fit", estimate: "Estimate", level: float) -> str:
+def summary(estimate: Estimate, table: pd.DataFrame, level: float) -> str:
     """The headline, the quality of the fit, a table of estimates, and all notes and warnings."""
     problem, optima = estimate.problem, estimate.optima
     noise = problem.objective.noise
@@ -34,19 +33,20 @@ def summary(fit: "Fit", estimate: "Estimate", level: float) -> str:
     censored = int((problem.y < noise.limit).sum())
     failed = int(np.isinf(optima["value"]).sum())
     lines = [
-        headline(fit, estimate),
+        headline(estimate),
         f"{estimate.agreeing} of {len(optima['value'])} starts reached this optimum"
         + (f"; {failed} failed and were dropped" if failed else ""),
-        f"{kinds} noise; log-likelihood {fit.loglik:.3f}; AIC {fit.aic:.3f}"
+        f"{kinds} noise; log-likelihood {estimate.best['loglik']:.3f}; AIC {estimate.aic:.3f}"
         + (f"; {censored} values below the detection limit" if censored else ""),
     ]
-    if np.isfinite(fit.residual_stderr):
+    if np.isfinite(estimate.residual_stderr):
         lines.append(
-            f"residual standard error {fit.residual_stderr:.5g} on {fit.dof:.4g} degrees of freedom"
+            f"residual standard error {estimate.residual_stderr:.5g} on "
+            f"{estimate.dof:.4g} degrees of freedom"
         )
     tail = 50 * (1 - level)
     rows = [("", "estimate", "stderr", f"{tail:.4g}%", f"{100 - tail:.4g}%")]
-    rows += [(row[0], *map(_number, row[1:])) for row in fit.table(level).itertuples()]
+    rows += [(row[0], *map(_number, row[1:])) for row in table.itertuples()]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines.append("")
     lines += ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
@@ -55,7 +55,9 @@ def summary(fit: "Fit", estimate: "Estimate", level: float) -> str:
         notes.append("Penalised estimates are pulled towards 0, which their intervals ignore.")
     if estimate.rivals(aliases=True):
         notes.append("Faster cycles pass through the same points. The slowest one is reported.")
-    remarks = [f"Note: {note}" for note in notes] + [f"Warning: {text}" for text in fit.warnings]
+    remarks = [f"Note: {note}" for note in notes] + [
+        f"Warning: {text}" for text in estimate.warnings()
+    ]
     if remarks:
         lines += ["", *(textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in remarks)]
     return "\n".join(line.rstrip() for line in lines)

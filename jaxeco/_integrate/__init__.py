@@ -1,12 +1,13 @@
 """One community through diffrax: log coordinates, solvers, pulses and running summaries."""
 
-from ._driver import Driver, Run
+from ._driver import Driver
+from ._run import Run
 from ._settings import DEFAULT_MAX_STEPS, Settings, checked_settings
 from ._settling import settle, stages
 from ._solve import Solution, as_times, solve
 from ._summarise import SUMMARIES, summarise
-from ._system import System, cancels, check_species, largest, small_graph
-from ._trajectory import by_one_solver, needs_stiff_solver, trajectory, with_stiff_fallback
+from ._system import cancels, check_species, largest, small_graph
+from ._trajectory import by_one_solver, needs_stiff_solver, with_stiff_fallback
 
 __all__ = [
     "DEFAULT_MAX_STEPS",
@@ -15,7 +16,6 @@ __all__ = [
     "Run",
     "Settings",
     "Solution",
-    "System",
     "as_times",
     "by_one_solver",
     "cancels",
@@ -28,6 +28,5 @@ __all__ = [
     "solve",
     "stages",
     "summarise",
-    "trajectory",
     "with_stiff_fallback",
 ]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._driver import select
+from ._run import select
 from ._step import Point, Step, with_slope
 from ._system import Parts, System, largest, total
 

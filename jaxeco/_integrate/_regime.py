@@ -3,6 +3,7 @@
 Every test asks for positive evidence. Whatever has none is UNSETTLED.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,17 @@ from ._system import System
 LEGS = 4
 _LARGEST_RESIDUAL = 3e-3  # what may remain of a transient, as a fraction of density or amplitude
 _SHRINKS = 0.7  # a converging change is at most this fraction of the one before
-_SAME_INTERVAL = 2e-3
+_SAME_INTERVAL = 2e-3  # of the period, between the times of two turns of one cycle
+_NOISE = 20  # times rtol: a change that the solver's errors alone can make
+_ERROR_A_STEP = 0.2  # times rtol: what each step of a leg may add to that on a cycle
+_CLEARLY = 10  # times the noise
+_TOGETHER = 0.3  # in a decline, peaks and troughs each fall by at least this share of the other
+_KEEPS_PACE = 0.75  # of its pace in the leg before: what a decline to zero keeps at least
+_STEADY = 0.1  # the most that a constant rate may seem to vary
+_AT_THE_END = 1e-3  # of a leg
+_FELT = 3  # times a species' rate of decline: the most that its going may change another rate
+_DRIFT = 0.03  # of the amplitude: a one-way change beyond this is a transient
+_LEAST_TO_COME = 1 / 3  # of the last change, however fast changes seem to shrink
 
 
 class Legs(NamedTuple):
@@ -67,88 +78,151 @@ def classify(
     system: System, rtol: float, point: Point, legs: Legs, section: Section, troughs: Troughs
 ) -> Finding:
     """What the run that has reached `point` is doing."""
-    x, species = system.join(point.x), system.model.is_species
-    absent = jnp.where(species, system.join(point.weights) == 0, legs.high[-1] == -jnp.inf)
-    span, noise = _spans(legs), 20 * rtol
-    top, bottom = jnp.diff(legs.high, axis=0), jnp.diff(legs.low, axis=0)
-    # From peak to peak, a decline has the same pace whatever oscillation rides on it.
-    pace = top / jnp.diff(legs.high_at, axis=0)
-    slowing = pace[-1] / pace[-2]
-    falls = (top[-2:] < -noise).all(axis=0) & (bottom[-2:] < -noise).all(axis=0)
-    together = (bottom[-1] < 0.3 * top[-1]) & (top[-1] < 0.3 * bottom[-1])
-    # On the way to a positive level, the pace shrinks faster than the density does.
-    sinking = falls & together & (slowing > jnp.maximum(0.75, jnp.exp(top[-2:].mean(axis=0))))
-    sunk = (legs.high[-1] < legs.low[0]) & (top[1:].sum(axis=0) < jnp.minimum(top[0], -1))
-
-    def log_rates(densities: Array) -> Array:
-        rates = system.join(system.rates(point.t, system.split(densities)))
-        return jnp.where(species, rates, rates / x)
-
-    # A rare species by a saddle moves along a straight line in its logarithm, however slowly.
-    rates = log_rates(x)
-    trend = rates * legs.length[-1]
-    straight = (span[-1] > noise) & (jnp.abs(jnp.abs(trend) - span[-1]) < 0.1 * span[-1])
-    peaks_at_end = jnp.abs(point.t - legs.high_at[-1] - legs.length[-1] * (trend < 0))
-    straight &= peaks_at_end < 1e-3 * legs.length[-1]
-    leaving = absent | (straight & (trend < 0) & (bottom[-1] < 0)) | sinking
-    converging = (span[-1] < _LARGEST_RESIDUAL) & (span[-1] < _SHRINKS * span[-2]) & ~straight
-    still = (span[-1] <= noise) | converging
-    # A decline is for good only if it would go on once all who decline are gone, and if their going
-    # would hardly be felt. Otherwise it may be a slow approach to a positive level.
-    without = log_rates(jnp.where(leaving, 0, x))
-    felt = jnp.where(absent | (leaving & ~species), 0, jnp.abs(without - rates)).max()
-    slight = absent | (felt < 3 * jnp.abs(jnp.where(sinking, pace[-1], rates)))
-    stays_out = absent | ~species | (without < 0)
-    equilibrium = jnp.where(leaving, stays_out & slight, still).all()
-
-    # Extremes repeat on a cycle, up to an error that grows with the number of steps.
-    shift = jnp.abs(top) + jnp.abs(bottom)
-    error = jnp.minimum(rtol * (20 + 0.2 * legs.steps[-1]), 0.01 * span[-1]) + noise * (
-        span[-1] < noise
-    )
-    approaches = (shift[-1] < _LARGEST_RESIDUAL * span[-1]) & (shift[-1] < _SHRINKS * shift[-2])
-    repeats = (shift[-1] <= error) | approaches | (still & ~straight)
-    intervals = -jnp.diff(jnp.stack(section.times))
-    period, restless = _rhythm(intervals)
-    watched = system.join(section.choice) > 0
-    amplitude = jnp.where(watched, span, 0).sum(axis=1)
-    lively = (watched & ~leaving & ~still).any() & (amplitude[-1] > 10 * noise)
-    recent = point.t - section.times[0] < 1.01 * period
-    cycle = lively & recent & (period <= legs.length[-1]) & (repeats | sinking | absent).all()
-
-    growth = jnp.diff(amplitude)
-    monotone = (growth > 0).all() | (growth < 0).all()
-    fading = (jnp.abs(growth[1:]) < _SHRINKS * jnp.abs(growth[:-1])).all()
-    drifting = monotone & (fading | (jnp.abs(growth.sum()) > 0.03 * amplitude[-1]))
-    overlapping = (legs.high[-1] > legs.low[0]) & (legs.low[-1] < legs.high[0]) | (span[-1] < noise)
-    # Identical extremes mean a cycle with more turns than the section remembers.
-    exact = (jnp.where(watched, shift[-2:], 0) <= noise).all()
-    busy = section.times[-1] > point.t - legs.length.sum()
-    irregular = lively & busy & restless & ~drifting & ~exact & (overlapping | sunk | absent).all()
-
-    heteroclinic = (_sinks_ever_deeper(system, point, troughs) & species & ~absent).any()
+    seen = _Evidence(system, rtol, point, legs, section)
+    heteroclinic = _sinks_ever_deeper(system, point, troughs) & seen.species & ~seen.absent
     tests = {
-        Regime.EQUILIBRIUM: equilibrium,
-        Regime.CYCLE: cycle,
-        Regime.HETEROCLINIC: heteroclinic,
-        Regime.IRREGULAR: irregular,
+        Regime.EQUILIBRIUM: (equilibrium := seen.is_equilibrium()),
+        Regime.CYCLE: seen.is_cycle(),
+        Regime.HETEROCLINIC: heteroclinic.any(),
+        Regime.IRREGULAR: seen.is_irregular(),
     }
     regime = jnp.select(list(tests.values()), list(map(int, tests)), int(Regime.UNSETTLED))
-    is_cycle = regime == Regime.CYCLE
-    declining = jnp.where(regime == Regime.IRREGULAR, sunk, sinking | (sunk & ~is_cycle))
-    declining = jnp.where(equilibrium, leaving, declining | absent)
-
-    # What counts is the change still to come, which is taken to be at least a third of the last.
-    before, change = jnp.where(equilibrium, span[-2:], shift[-2:])
-    change *= jnp.fmin(1, jnp.maximum(1 / 3, change / before))
-    quiet = change <= jnp.where(equilibrium, 10 * noise, jnp.maximum(error, 10 * noise))
-    certain = jnp.where(declining, absent | (slight & (jnp.abs(slowing - 1) < 0.1)), quiet).all()
+    is_cycle, sunk = regime == Regime.CYCLE, seen.sunk
+    declining = jnp.where(regime == Regime.IRREGULAR, sunk, seen.sinking | (sunk & ~is_cycle))
+    declining = jnp.where(equilibrium, seen.leaving, declining | seen.absent)
     return Finding(
         regime.astype(np.int8),
-        jnp.where(is_cycle, period, jnp.nan),
+        jnp.where(is_cycle, seen.period, jnp.nan),
         declining,
-        (equilibrium | is_cycle) & certain,
+        (equilibrium | is_cycle) & seen.is_over(equilibrium, declining),
     )
+
+
+class _Evidence:
+    """Tests on the last legs, most of them for each variable. Changes are in log density."""
+
+    def __init__(
+        self, system: System, rtol: float, point: Point, legs: Legs, section: Section
+    ) -> None:
+        self._system, self._point, self._legs, self._section = system, point, legs, section
+        self._x, self.species = system.join(point.x), system.model.is_species
+        self.absent = jnp.where(
+            self.species, system.join(point.weights) == 0, legs.high[-1] == -jnp.inf
+        )
+        self._noise, self._span = _NOISE * rtol, _spans(legs)
+        self._top, self._bottom = jnp.diff(legs.high, axis=0), jnp.diff(legs.low, axis=0)
+        self._shift = jnp.abs(self._top) + jnp.abs(self._bottom)
+        # From peak to peak, a decline has the same pace whatever oscillation rides on it.
+        self._pace = self._top / jnp.diff(legs.high_at, axis=0)
+        self._slowing = self._pace[-1] / self._pace[-2]
+        self._rates = self._log_rates(self._x)
+        # Extremes repeat on a cycle, up to an error that grows with the number of steps.
+        wander = jnp.minimum(
+            rtol * (_NOISE + _ERROR_A_STEP * legs.steps[-1]), 0.01 * self._span[-1]
+        )
+        self._error = wander + self._noise * (self._span[-1] < self._noise)
+        self._watched = system.join(section.choice) > 0
+        self._amplitude = jnp.where(self._watched, self._span, 0).sum(axis=1)
+        self.period, self._restless = _rhythm(-jnp.diff(jnp.stack(section.times)))
+
+    def _log_rates(self, densities: Array) -> Array:
+        rates = self._system.join(self._system.rates(self._point.t, self._system.split(densities)))
+        return jnp.where(self.species, rates, rates / self._x)
+
+    @cached_property
+    def sinking(self) -> Array:
+        """Whether its peaks and troughs fall together, at a pace that does not fade."""
+        top, bottom = self._top, self._bottom
+        falls = (top[-2:] < -self._noise).all(axis=0) & (bottom[-2:] < -self._noise).all(axis=0)
+        together = (bottom[-1] < _TOGETHER * top[-1]) & (top[-1] < _TOGETHER * bottom[-1])
+        # On the way to a positive level, the pace shrinks faster than the density does.
+        return (
+            falls
+            & together
+            & (self._slowing > jnp.maximum(_KEEPS_PACE, jnp.exp(top[-2:].mean(axis=0))))
+        )
+
+    @cached_property
+    def sunk(self) -> Array:
+        """Whether it lies wholly below where it was, and is falling faster than it did."""
+        legs, top = self._legs, self._top
+        return (legs.high[-1] < legs.low[0]) & (top[1:].sum(axis=0) < jnp.minimum(top[0], -1))
+
+    @cached_property
+    def _straight(self) -> Array:
+        """Whether its logarithm moves along a line, as a rare species' by a saddle does."""
+        span, length = self._span[-1], self._legs.length[-1]
+        trend = self._rates * length
+        since_peak = self._point.t - self._legs.high_at[-1]
+        peaks_at_end = jnp.abs(since_peak - length * (trend < 0)) < _AT_THE_END * length
+        return (
+            (span > self._noise) & (jnp.abs(jnp.abs(trend) - span) < _STEADY * span) & peaks_at_end
+        )
+
+    @cached_property
+    def leaving(self) -> Array:
+        falling = self._straight & (self._rates < 0) & (self._bottom[-1] < 0)
+        return self.absent | falling | self.sinking
+
+    @cached_property
+    def _still(self) -> Array:
+        span = self._span
+        converging = (span[-1] < _LARGEST_RESIDUAL) & (span[-1] < _SHRINKS * span[-2])
+        return (span[-1] <= self._noise) | (converging & ~self._straight)
+
+    @cached_property
+    def _without_leavers(self) -> Array:
+        return self._log_rates(jnp.where(self.leaving, 0, self._x))
+
+    @cached_property
+    def _hardly_felt(self) -> Array:
+        """Whether the going of all who leave would change no rate by much beside its decline."""
+        ignored = self.absent | (self.leaving & ~self.species)
+        felt = jnp.where(ignored, 0, jnp.abs(self._without_leavers - self._rates)).max()
+        return self.absent | (
+            felt < _FELT * jnp.abs(jnp.where(self.sinking, self._pace[-1], self._rates))
+        )
+
+    @cached_property
+    def _oscillates(self) -> Array:
+        moving = (self._watched & ~self.leaving & ~self._still).any()
+        return moving & (self._amplitude[-1] > _CLEARLY * self._noise)
+
+    def is_equilibrium(self) -> Array:
+        """All are still, but for those whose decline is no slow approach to a positive level."""
+        stays_out = self.absent | ~self.species | (self._without_leavers < 0)
+        return jnp.where(self.leaving, stays_out & self._hardly_felt, self._still).all()
+
+    def is_cycle(self) -> Array:
+        """Crossings of the section keep a rhythm, and the extremes repeat."""
+        shift, span = self._shift, self._span[-1]
+        approaches = (shift[-1] < _LARGEST_RESIDUAL * span) & (shift[-1] < _SHRINKS * shift[-2])
+        repeats = (shift[-1] <= self._error) | approaches | (self._still & ~self._straight)
+        recent = self._point.t - self._section.times[0] < 1.01 * self.period
+        fits = recent & (self.period <= self._legs.length[-1])
+        return self._oscillates & fits & (repeats | self.sinking | self.absent).all()
+
+    def is_irregular(self) -> Array:
+        """Crossings are many and keep no rhythm, while the range neither drifts nor repeats."""
+        legs, growth = self._legs, jnp.diff(self._amplitude)
+        monotone = (growth > 0).all() | (growth < 0).all()
+        fading = (jnp.abs(growth[1:]) < _SHRINKS * jnp.abs(growth[:-1])).all()
+        drifting = monotone & (fading | (jnp.abs(growth.sum()) > _DRIFT * self._amplitude[-1]))
+        overlapping = (legs.high[-1] > legs.low[0]) & (legs.low[-1] < legs.high[0])
+        stays = overlapping | (self._span[-1] < self._noise) | self.sunk | self.absent
+        # Identical extremes mean a cycle with more turns than the section remembers.
+        exact = (jnp.where(self._watched, self._shift[-2:], 0) <= self._noise).all()
+        busy = self._section.times[-1] > self._point.t - legs.length.sum()
+        return self._oscillates & busy & self._restless & ~drifting & ~exact & stays.all()
+
+    def is_over(self, equilibrium: Array, declining: Array) -> Array:
+        """Whether the change still to come is negligible, and every decline is steady."""
+        before, change = jnp.where(equilibrium, self._span[-2:], self._shift[-2:])
+        change *= jnp.fmin(1, jnp.maximum(_LEAST_TO_COME, change / before))
+        allowed = _CLEARLY * self._noise
+        quiet = change <= jnp.where(equilibrium, allowed, jnp.maximum(self._error, allowed))
+        steady = self._hardly_felt & (jnp.abs(self._slowing - 1) < _STEADY)
+        return jnp.where(declining, self.absent | steady, quiet).all()
 
 
 def _rhythm(intervals: Array) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ from jax.flatten_util import ravel_pytree
 
 from .._codes import Status
 from .._model import Model
-from ._driver import Driver, Pause, select
+from ._driver import Driver, Pause
+from ._run import select
 from ._settings import Settings
 from ._summarise import Progress, Summariser
 

@@ -152,7 +152,7 @@ def solve(
     plain = _with_closure_as_parameters(model) if closes_over_tracers(model) else model
     traced = is_traced((plain, start, times, settings))
     if not traced:
-        check_species(model, start, times[0], times[-1])
+        check_species(model, start, (times[0], times[-1]))
     start, times = jnp.asarray(start, dtype), jnp.asarray(times, dtype)
     path = (differentiable if traced else by_kernel)(plain, start, times, settings)
     if not is_traced(path.status) and (status := Status(int(path.status))) != Status.OK:

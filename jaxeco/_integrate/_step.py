@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..solvers._polynomial import horner
+from .._linalg import horner
 from ._system import Parts
 
 

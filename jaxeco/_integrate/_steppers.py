@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from .._codes import SolverKind
 from .._errors import InputError
+from .._linalg import combination, horner
 from ..solvers import Rodas5P, Taylor, Tsit5
-from ..solvers._polynomial import combination, horner
 from ._expand import expand
 from ._series import solution_series
 from ._settings import Settings

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from .._codes import Regime, Status
 from .._model import Model
-from ._driver import Driver, Run, select
+from ._driver import Driver
 from ._observers import Summaries
 from ._regime import LEGS, Finding, Legs, classify, retuned
+from ._run import Run, select
 from ._settings import Settings
 from ._trajectory import ending, saved_state
 

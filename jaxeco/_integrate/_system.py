@@ -55,10 +55,12 @@ def cancels(model: Model) -> bool:
     return model.per_capita or proven[0]
 
 
-def check_species(model: Model, x0: Any = None, t0: float = 0.0, t1: float = 1.0) -> None:
+def check_species(
+    model: Model, x0: np.ndarray | None = None, span: tuple[float, float] | None = None
+) -> None:
     """Refuse a model in which a species can rise from zero. Most need no compiling for it."""
     if not cancels(model):
-        probe_species(model, x0, t0, t1)
+        probe_species(model, x0, span)
 
 
 def small_graph(model: Model, dtype: Any, bare: bool = False) -> Graph | None:

@@ -11,10 +11,13 @@ from jax import Array, lax
 from .._codes import Status
 from .._config import is_traced
 from .._model import Model
-from ._driver import STIFF, Driver, Run, select
+from ._control import STIFF
+from ._driver import Driver
+from ._run import Run, select
 from ._settings import Settings
 
 _Result = TypeVar("_Result")
+_Codes = TypeVar("_Codes", Array, np.ndarray, Array | np.ndarray)
 
 
 class Trajectory(NamedTuple):
@@ -31,9 +34,13 @@ class Trajectory(NamedTuple):
     steps: Array
 
 
-def needs_stiff_solver(status: Any) -> Any:
-    """Whether a run by the automatic explicit solver is to be repeated by the stiff one."""
-    return (status == STIFF) | (status == Status.STEP_TOO_SMALL)
+def needs_stiff_solver(status: _Codes, rationed: bool = False) -> _Codes:
+    """Whether a run by an explicit solver is to be repeated by the stiff one.
+
+    With steps `rationed` to what other models need, a stiff one shows itself by running out.
+    """
+    ran_out = (status == Status.MAX_STEPS) & rationed
+    return ran_out | (status == STIFF) | (status == Status.STEP_TOO_SMALL)
 
 
 def with_stiff_fallback(
@@ -55,10 +62,10 @@ def with_stiff_fallback(
 
 def ending(driver: Driver, run: Run) -> dict[str, Array]:
     """How a run that has stopped went."""
-    never = jnp.full(len(driver.system.model.variables), jnp.nan, run.h.dtype)
+    never = jnp.full(len(driver.system.model.variables), jnp.nan, run.t.dtype)
     return {
         "status": driver.outcome(run),
-        "solver": jnp.asarray(driver.stepper.kind, np.int8),
+        "solver": jnp.asarray(driver.solver, np.int8),
         "t_end": run.point.t,
         "t_lost": never if run.t_lost is None else run.t_lost,
         "steps": run.steps,
@@ -67,9 +74,10 @@ def ending(driver: Driver, run: Run) -> dict[str, Array]:
 
 def saved_state(driver: Driver, run: Run) -> tuple[Array, Array]:
     """The densities and their logarithms, or NaN if the run has failed."""
-    system, point, good = driver.system, run.point, run.status == Status.OK
-    logs = system.logarithms(point.y, point.weights)
-    return jnp.where(good, system.join(point.x), jnp.nan), jnp.where(good, logs, jnp.nan)
+    good = run.status == Status.OK
+    return jnp.where(good, driver.densities(run), jnp.nan), jnp.where(
+        good, driver.logarithms(run), jnp.nan
+    )
 
 
 @eqx.filter_jit
@@ -105,26 +113,9 @@ def _timed(driver: Driver, run: Run, end: Array) -> Run:
 
 
 def integrate(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
-    """`trajectory`, without its rule for derivatives."""
+    """The community at times `ts`, from `x0` at ``ts[0]``."""
     return with_stiff_fallback(
         lambda chosen, wanted: by_one_solver(model, x0, ts, chosen, wanted),
         lambda result: result.status,
         settings,
     )
-
-
-_differentiable = eqx.filter_custom_jvp(integrate)
-
-
-@_differentiable.def_jvp
-def _jvp(primals: Any, tangents: Any) -> Any:
-    def run(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
-        return integrate(model, x0, ts, settings.for_derivatives())
-
-    return eqx.filter_jvp(run, primals, tangents)
-
-
-def trajectory(model: Model, x0: Any, ts: Any, settings: Settings) -> Trajectory:
-    """The community at times `ts`, from `x0` at ``ts[0]``. It has forward-mode derivatives."""
-    x0 = jnp.asarray(x0, dtype=float)
-    return _differentiable(model, x0, jnp.asarray(ts, dtype=x0.dtype), settings)

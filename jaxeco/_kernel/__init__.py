@@ -5,6 +5,7 @@ that into LLVM's text for one of the `_targets`. A `Kernel` calls the result on 
 `compiled` calls it from within JAX.
 """
 
+from . import _rules  # noqa: F401  (which fills the tables)
 from ._kernel import Kernel, Stop, report_fallback
 from ._primitive import compiled
 from ._scalars import Unsupported

@@ -195,8 +195,6 @@ def lower(jaxpr: Any, fuses: bool) -> Program:
     Raises:
         Unsupported: It uses something for which there is no rule.
     """
-    from . import _rules  # noqa: F401  (which fills the tables)
-
     builder = Builder(fuses)
     for aval in (*jaxpr.in_avals, *jaxpr.out_avals):
         if aval.dtype not in _TYPES:

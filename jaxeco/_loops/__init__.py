@@ -1,1 +1,49 @@
 """Loop analysis. `jaxeco.loops` names what is public, together with the readers of web files."""
+
+from ._compare import compare
+from ._counting import MOST_NODES_COUNTED
+from ._criteria import Criteria, SignStability, criteria
+from ._links import (
+    EVEN_ODDS,
+    SIGN_WORDS,
+    UNKNOWN,
+    Digraph,
+    Link,
+    check_name,
+    check_probability,
+    check_size,
+    has_arrow,
+    line_links,
+    parse_arrow,
+)
+from ._presses import Press, Responses, as_evidence, as_press, check_likely
+from ._sampling import Sample, StabilityProbability
+from ._web import MIN_ACCEPTED, Web
+
+__all__ = [
+    "EVEN_ODDS",
+    "MIN_ACCEPTED",
+    "MOST_NODES_COUNTED",
+    "SIGN_WORDS",
+    "UNKNOWN",
+    "Criteria",
+    "Digraph",
+    "Link",
+    "Press",
+    "Responses",
+    "Sample",
+    "SignStability",
+    "StabilityProbability",
+    "Web",
+    "as_evidence",
+    "as_press",
+    "check_likely",
+    "check_name",
+    "check_probability",
+    "check_size",
+    "compare",
+    "criteria",
+    "has_arrow",
+    "line_links",
+    "parse_arrow",
+]

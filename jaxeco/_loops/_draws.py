@@ -19,7 +19,7 @@ from jax.extend.random import threefry2x32_p
 
 from .._ensemble import Chunk, Ensemble, Member, stacked, stream
 from .._errors import InputError
-from .._hurwitz import coefficients, is_hurwitz
+from .._linalg import coefficients, is_hurwitz
 from .._model import as_count, as_seed
 from ._criteria import second_criterion
 from ._links import Digraph
@@ -37,8 +37,8 @@ _MEMBERS_A_CHUNK = 8
 _CPU_BYTES, _GPU_BYTES = 4 << 20, 128 << 20  # of matrices held by one worker
 
 
-class Plan(eqx.Module):
-    """What the compiled program needs. Webs of one size share it, whatever their signs."""
+class LinkDistributions(eqx.Module):
+    """How each link is drawn. Webs of one size share a program, whatever their signs."""
 
     seed: np.ndarray
     signs: np.ndarray
@@ -56,9 +56,9 @@ class Plan(eqx.Module):
         return min(1024, 1 << (max(8, 16384 // self.signs.size).bit_length() - 1))
 
 
-def _matrix(plan: Plan, keys: Array, draw: Array) -> Array:
+def _matrix(links: LinkDistributions, keys: Array, draw: Array) -> Array:
     """One draw of a batch, whose `keys` are for strengths, signs and presence."""
-    size, half = len(plan.signs), plan.batch // 2
+    size, half = len(links.signs), links.batch // 2
     counts = (jnp.arange(size * size).reshape(size, size) * half + draw % half).astype(jnp.uint32)
 
     def uniform(key: Array) -> Array:
@@ -69,14 +69,14 @@ def _matrix(plan: Plan, keys: Array, draw: Array) -> Array:
         ) * 2.0**-31
 
     u, matrix = uniform(keys[0]), jnp.zeros((size, size))
-    for name, links in plan.shapes.items():
-        matrix = jnp.where(links, SHAPES[name](u, plan.low, plan.high), matrix)
-    signs: Any = plan.signs
-    if plan.unknown is not None:
-        signs = jnp.where(plan.unknown, jnp.sign(uniform(keys[1]) - 0.5), signs)
-    if plan.probability is not None and plan.follows_reverse is not None:
+    for name, shaped in links.shapes.items():
+        matrix = jnp.where(shaped, SHAPES[name](u, links.low, links.high), matrix)
+    signs: Any = links.signs
+    if links.unknown is not None:
+        signs = jnp.where(links.unknown, jnp.sign(uniform(keys[1]) - 0.5), signs)
+    if links.probability is not None and links.follows_reverse is not None:
         coins = uniform(keys[2])
-        signs = signs * (jnp.where(plan.follows_reverse, coins.T, coins) < plan.probability)
+        signs = signs * (jnp.where(links.follows_reverse, coins.T, coins) < links.probability)
     return matrix * signs
 
 
@@ -104,18 +104,20 @@ def _verdicts_by_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return _code((roots.real < 0).all(axis=-1), list(polynomial.real))
 
 
-def _draw_batch(member: Member, plan: Plan, keep_matrices: bool, in_turn: bool) -> dict[str, Array]:
-    root = jax.random.key(plan.seed, impl="threefry2x32")
+def _draw_batch(
+    member: Member, links: LinkDistributions, keep_matrices: bool, in_turn: bool
+) -> dict[str, Array]:
+    root = jax.random.key(links.seed, impl="threefry2x32")
     keys = jax.random.split(jax.random.fold_in(root, member.index.astype(jnp.uint32)), 3)
 
     def one(draw: Array) -> dict[str, Array]:
-        matrix = _matrix(plan, jax.random.key_data(keys), draw)
+        matrix = _matrix(links, jax.random.key_data(keys), draw)
         found = {"matrix": matrix} if keep_matrices else {}
         if len(matrix) <= _LARGEST_BY_POLYNOMIAL:
             found["verdict"] = _verdict(matrix)
         return found
 
-    draws = jnp.arange(plan.batch)
+    draws = jnp.arange(links.batch)
     return jax.lax.map(one, draws) if in_turn else jax.vmap(one)(draws)
 
 
@@ -140,7 +142,7 @@ class Sampler:
     """A number of draws from a web."""
 
     digraph: Digraph
-    plan: Plan
+    links: LinkDistributions
     draws: int
     shared_matching: np.ndarray | None
     """Among the certain links. With one, no draw is structurally singular."""
@@ -157,7 +159,7 @@ class Sampler:
         low, high, shapes = by_link(digraph, strengths)
         uncertain = (digraph.present != digraph.certain).any()
         paired = digraph.matrix([link.paired for link in digraph.links], bool)
-        plan = Plan(
+        links = LinkDistributions(
             np.asarray(as_seed(seed), np.int64),
             digraph.signs.astype(float),
             low,
@@ -168,18 +170,18 @@ class Sampler:
             np.tril(paired) if uncertain else None,
         )
         # A batch's index must fit the 32 bits that key its random numbers.
-        count, most = as_count(draws, "draws"), min(MOST_DRAWS, plan.batch << 32)
+        count, most = as_count(draws, "draws"), min(MOST_DRAWS, links.batch << 32)
         if count > most:
             raise InputError(f"draws is limited to {most:.3g} for this web. Use several seeds.")
         shared = matching(digraph.certain)
         singular = shared is None and matching(digraph.present) is None
-        return cls(digraph, plan, count, shared, singular)
+        return cls(digraph, links, count, shared, singular)
 
     def run(
         self, tally: Tally, *, matrices: bool, progress: bool | None
     ) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
         """The tallies of spans of members, in any order."""
-        ensemble = Ensemble.counting(-(-self.draws // self.plan.batch))
+        ensemble = Ensemble.counting(-(-self.draws // self.links.batch))
         task = partial(self._compute, tally, matrices)
         return stream(task, ensemble, block=_MEMBERS_A_CHUNK, progress=progress)
 
@@ -193,7 +195,7 @@ class Sampler:
 
     def responding(self, matrices: np.ndarray) -> np.ndarray:
         """For each matrix, the entries of its inverse that are not structural zeros."""
-        if self.plan.probability is None and self.shared_matching is not None:
+        if self.links.probability is None and self.shared_matching is not None:
             pattern = inverse_pattern(self.digraph.present, self.shared_matching)
             return np.broadcast_to(pattern, matrices.shape)
         return inverse_patterns(matrices != 0, self.shared_matching)
@@ -204,14 +206,16 @@ class Sampler:
         large = len(self.digraph) > _LARGEST_BY_POLYNOMIAL
         # The runner sizes a GPU's blocks by their outputs, so there the matrices must be one.
         keep = matrices or sometimes_singular or large or not on_cpu
-        member_bytes = 8 * self.plan.batch * (self.plan.signs.size if keep else 1)
+        member_bytes = 8 * self.links.batch * (self.links.signs.size if keep else 1)
         step = max(1, (_CPU_BYTES if on_cpu else _GPU_BYTES) // member_bytes)
         parts = []
         for start in range(0, len(chunk), step):
             some = chunk[np.arange(start, min(start + step, len(chunk)))]
-            found = some.map(_draw_batch, self.plan, keep, on_cpu, block=_MEMBERS_A_CHUNK)
+            found = some.map(_draw_batch, self.links, keep, on_cpu, block=_MEMBERS_A_CHUNK)
             codes = _verdicts_by_eigenvalues(found["matrix"]) if large else found["verdict"]
-            wanted = some.index[:, None] * self.plan.batch + np.arange(self.plan.batch) < self.draws
+            wanted = (
+                some.index[:, None] * self.links.batch + np.arange(self.links.batch) < self.draws
+            )
             stable, first, second = (
                 wanted & (codes & bit > 0) for bit in (_STABLE, _FIRST, _SECOND)
             )

@@ -2,24 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jax import Array
 
+from .._ensemble import Ensemble
 from .._errors import InputError
 from .._model import Model, as_start, check_model, is_forced
+from .._states import Points, equilibria_near, jacobian_at
 
 _ROUNDING = 1e-10
 """A link this much weaker than the strongest into its node is what rounding left of a zero."""
 _FURTHEST = 0.02
 """How far a given state may be from its equilibrium, as a share of each density."""
-_NEWTON_STEPS = 8
-
-
-@eqx.filter_jit
-def _linearise(model: Model, x: Any) -> tuple[Array, Array]:
-    return model(0.0, x), jax.jacfwd(lambda state: model(0.0, state))(x)
 
 
 def jacobian_signs(model: Model, at: Any) -> tuple[np.ndarray, list[str]]:
@@ -34,26 +27,20 @@ def jacobian_signs(model: Model, at: Any) -> tuple[np.ndarray, list[str]]:
     kept = np.flatnonzero((x > 0) | ~model.is_species)
     if not kept.size:
         raise InputError("Every species is absent at this equilibrium. Choose one with residents.")
-    given, scale = x.copy(), np.where(x > 0, x, 1)[kept]
+    if not np.isfinite(np.asarray(jacobian_at(model, x))[np.ix_(kept, kept)]).all():
+        raise InputError(f"Model {model.name!r} has no finite derivative at {x}. Check it.")
     # Polishing matters: a species' own rate is part of its diagonal entry until it is zero.
-    for _ in range(_NEWTON_STEPS):
-        rates, jacobian = (np.asarray(value) for value in _linearise(model, x))
-        rates, relative = rates[kept] / scale, jacobian[np.ix_(kept, kept)] * scale / scale[:, None]
-        if not (np.isfinite(relative).all() and np.isfinite(rates).all()):
-            raise InputError(f"Model {model.name!r} has no finite derivative at {x}. Check it.")
-        strongest = np.abs(relative).max(axis=1)
-        rows = np.where(strongest > 0, strongest, 1)
-        x[kept] -= scale * np.linalg.lstsq(relative / rows[:, None], rates / rows, rcond=1e-12)[0]
-        if (np.abs(x - given)[kept] > _FURTHEST * scale).any():
-            break
-    else:
-        if (np.abs(rates) <= _ROUNDING * strongest).all():
-            signs = np.sign(relative) * (np.abs(relative) > _ROUNDING * strongest[:, None])
-            return signs, [model.variables[i] for i in kept]
-    raise InputError(
-        f"{given} is not an equilibrium of model {model.name!r}. Take one from "
-        "jaxeco.equilibria(model)."
-    )
+    found = equilibria_near(Ensemble.alone(model).chunk(), Points.for_all(1, x[None]))
+    if not (len(found) and np.allclose(found.x[0], x, _FURTHEST, 0)):
+        raise InputError(
+            f"{x} is not an equilibrium of model {model.name!r}. Take one from "
+            "jaxeco.equilibria(model)."
+        )
+    jacobian = np.asarray(jacobian_at(model, found.x[0]))[np.ix_(kept, kept)]
+    scale = np.where(x > 0, x, 1)[kept]
+    relative = np.abs(jacobian) * scale / scale[:, None]
+    felt = relative > _ROUNDING * relative.max(axis=1, keepdims=True)
+    return np.sign(jacobian) * felt, [model.variables[i] for i in kept]
 
 
 def _interior(model: Model) -> Any:

@@ -139,7 +139,7 @@ def _response_signs(sampler: Sampler, matrices: np.ndarray, presses: np.ndarray)
     """The signs of -A⁻¹ u, by draw, node and press."""
     inverse = np.linalg.inv(-matrices) * sampler.responding(matrices)
     responses = inverse @ presses
-    if (sampler.plan.low == sampler.plan.high).any():
+    if (sampler.links.low == sampler.links.high).any():
         # Fixed strengths can cancel exactly, and what is left is within the inverse's error.
         error = np.abs(inverse) @ np.abs(matrices) @ np.abs(inverse) @ np.abs(presses)
         responses[np.abs(responses) <= _CANCELLED * error] = 0

@@ -71,7 +71,7 @@ def _keep_all(sampler: Sampler, draws: Draws) -> dict[str, np.ndarray]:
 
 
 def sample(sampler: Sampler) -> Sample:
-    size, batch = len(sampler.digraph), sampler.plan.batch
+    size, batch = len(sampler.digraph), sampler.links.batch
     if (needed := 8 * size * size * sampler.draws) > _LARGEST_SAMPLE:
         raise InputError(
             f"{sampler.draws:,} matrices would take {readable_bytes(needed)}, and a sample is "

@@ -9,15 +9,19 @@ from ._checks import (
     edits_seen,
     leaks,
     probe_species,
+    probe_times,
     refuse_leaks,
     traced_function,
+    usual_start,
 )
 from ._clock import from_time, in_phase, is_forced
+from ._community import Community, as_communities, packed, subset, unpacked
 from ._computation import CALLS, array_digest, computation_of
 from ._design import Axis, Design, as_design, members, sobol
 from ._forcing import interpolate
 from ._keys import Target, named_leaves, numeric_leaves, resolve, value_of
 from ._model import Model, floor_for, model, schedules_of
+from ._period import Periods, Rhythm
 from ._provenance import provenance
 from ._pulse import Every, Pulse
 from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as_parameter, as_seed
@@ -25,13 +29,17 @@ from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as
 __all__ = [
     "CALLS",
     "Axis",
+    "Community",
     "Design",
     "Every",
     "Model",
+    "Periods",
     "Pulse",
+    "Rhythm",
     "Target",
     "array_digest",
     "as_bounds",
+    "as_communities",
     "as_count",
     "as_densities",
     "as_design",
@@ -56,12 +64,17 @@ __all__ = [
     "model",
     "named_leaves",
     "numeric_leaves",
+    "packed",
     "probe_species",
+    "probe_times",
     "provenance",
     "refuse_leaks",
     "resolve",
     "schedules_of",
     "sobol",
+    "subset",
     "traced_function",
+    "unpacked",
+    "usual_start",
     "value_of",
 ]

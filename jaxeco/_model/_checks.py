@@ -137,16 +137,27 @@ def as_start(model: Model, x0: Any) -> Any:
     return as_densities(model.x0 if x0 is None else x0, model.variables)
 
 
-def leaks(model: Model, x0: Any, t0: Any, t1: Any) -> Array:
+def usual_start(model: Model) -> np.ndarray:
+    """The model's default start without its zeros, or else densities near 1."""
+    if model.x0 is None or not any(model.x0):
+        return 1 / np.sqrt(np.arange(len(model.variables)) + 1.5)
+    return np.where(model.x0, model.x0, max(model.x0))
+
+
+def probe_times(model: Model, span: tuple[float, float] | None) -> np.ndarray:
+    """Times at which to look for `leaks`: over the `span` of a run, or else of every magnitude."""
+    probes = int(np.clip(_MOST_EVALUATIONS // len(model.variables), _FEWEST_PROBES, _PROBES))
+    return np.linspace(*span, probes) if span else np.append(0, np.geomspace(1e-2, 1e5, probes - 1))
+
+
+def leaks(model: Model, x0: Array | np.ndarray, times: Array | np.ndarray) -> Array:
     """For each variable, whether it is a species whose dx/dt fails to vanish with its density."""
-    count = len(model.variables)
+    count, probes = len(model.variables), len(times)
     if model.per_capita:
         return jnp.zeros(count, dtype=bool)
     rng = np.random.default_rng(0)
     typical = jnp.where(x0 > 0, x0, jnp.where(x0.max() > 0, x0.max(), 1))
-    probes = int(np.clip(_MOST_EVALUATIONS // count, _FEWEST_PROBES, _PROBES))
     states = typical * np.exp(rng.uniform(-2, 2, (probes, count)))
-    times = t0 + (t1 - t0) * jnp.linspace(0, 1, probes)
 
     def own_change(case: Array) -> Array:
         # Two tiny densities, since zero itself may give 0/0 in a sound model.
@@ -172,10 +183,8 @@ def refuse_leaks(model: Model, leaking: Any, where: str = "") -> None:
         )
 
 
-def probe_species(model: Model, x0: Any, t0: float, t1: float) -> None:
-    """Refuse a model in which a species can rise from zero, probing around `x0` from t0 to t1."""
-    if x0 is None:
-        x0 = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
-    leaking = _leaks(model, x0, np.float64(t0), np.float64(t1))
-    if not isinstance(leaking, jax.core.Tracer):
+def probe_species(model: Model, x0: np.ndarray | None, span: tuple[float, float] | None) -> None:
+    """Refuse a model in which a species can rise from zero, probing around `x0`."""
+    leaking = _leaks(model, usual_start(model) if x0 is None else x0, probe_times(model, span))
+    if not is_traced(leaking):
         refuse_leaks(model, np.asarray(leaking))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,10 +13,19 @@ import numpy as np
 from .._config import is_traced
 from .._errors import InputError, unknown_name
 
-if TYPE_CHECKING:
-    from ._model import Model
-
 _INDEXED = re.compile(r"(?P<name>[^\[\]]+)\[(?P<index>[^\[\]]*)\]")
+
+
+class Named(Protocol):
+    """What a key can address in a model."""
+
+    @property
+    def params(self) -> dict[str, Any]: ...
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+
+_Model = TypeVar("_Model", bound=Named)
 
 
 def named_leaves(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,12 +50,12 @@ class Target:
     shape: tuple[int, ...]
     """The shape of the addressed part."""
 
-    def get(self, model: "Model", x0: Any = None) -> Any:
+    def get(self, model: Named, x0: Any = None) -> Any:
         """The value that it has in `model` or `x0`."""
         whole = x0 if self.leaf is None else jax.tree.leaves(model.params)[self.leaf]
         return whole[self.index]
 
-    def set(self, model: "Model", x0: Any, value: Any) -> tuple["Model", Any]:
+    def set(self, model: _Model, x0: Any, value: Any) -> tuple[_Model, Any]:
         """`model` and `x0` with `value` put in. One number sets all addressed elements."""
         if self.leaf is None:
             return model, self._written(x0, value)
@@ -79,7 +88,7 @@ class Target:
         return jnp.where(chosen, jnp.broadcast_to(value, chosen.shape), whole)
 
 
-def resolve(model: "Model", key: str, where: str = "over", *, starts: bool = True) -> Target:
+def resolve(model: Named, key: str, where: str = "over", *, starts: bool = True) -> Target:
     """What `key` addresses in `model`. `where` names the argument in errors."""
     if not isinstance(key, str):
         raise InputError(f"{where}: a key must be a name such as 'delta' or 'A[0,1]', not {key!r}.")
@@ -103,7 +112,7 @@ def resolve(model: "Model", key: str, where: str = "over", *, starts: bool = Tru
     return Target(key, leaf, position, shape[len(position) :])
 
 
-def value_of(model: "Model", quantity: Any) -> Any:
+def value_of(model: Named, quantity: Any) -> Any:
     """The value of a pulse's time or amount, which may name a parameter."""
     if isinstance(quantity, str):
         return resolve(model, quantity, starts=False).get(model)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._stability import community_label
-from ._alternatives import unseparated
-from ._judge import Alike, Judgement, repulsion
-from ._scheme import subset
-from ._states import Kind, Reason, Survey, unpacked
+from .._codes import Reason
+from .._model import Community, subset, unpacked
+from .._states import Kind, unseparated
+from ._judge import Judgement, SignGroup, repulsion
+from ._known import KnownStates
 
 _NOUNS = {
     Kind.EQUILIBRIUM: "equilibrium",
@@ -32,29 +32,20 @@ _FIXED = {
 }
 
 
-def names_of(community: int, species: Sequence[str]) -> list[str]:
-    """The names of the species in a set of bits."""
-    return [name for position, name in enumerate(species) if community >> position & 1]
-
-
 def _few(labels: Sequence[str], joint: str = ", ", most: int = 8) -> str:
     return joint.join([*labels[:most], *["..."] * (len(labels) > most)])
 
 
 class Evidence:
-    """The reasons for the verdict on a survey of one member."""
+    """The reasons for the verdict on one member."""
 
     def __init__(
-        self, survey: Survey, alike: Alike, judgement: Judgement, species: Sequence[str]
+        self, known: KnownStates, group: SignGroup, judgement: Judgement, species: tuple[str, ...]
     ) -> None:
-        self._survey, self._alike, self._judgement, self._species = (
-            survey,
-            alike,
-            judgement,
-            species,
-        )
-        self._scheme, self._everyone = alike.scheme, alike.everyone
-        self._boundary = alike.scheme.boundary(alike.everyone)
+        self._known, self._group = known, group
+        self._judgement, self._species = judgement, species
+        self._signs, self._everyone = group.signs, group.everyone
+        self._boundary = group.signs.boundary(group.everyone)
 
     def __str__(self) -> str:
         reason = Reason(self._judgement.reason[0])
@@ -62,36 +53,34 @@ class Evidence:
         if reason >= Reason.ZERO_RATE:
             return f"Undecided: {text} Neither a proof nor numerical evidence settles it."
         opening = "Permanent" if reason <= Reason.WEIGHTS else "Not permanent"
-        return f"{opening}: {text} {_PROOF if self._survey.exact else _NUMERICAL}"
+        return f"{opening}: {text} {_PROOF if self._known.exact else _NUMERICAL}"
 
     def _label(self, community: int) -> str:
-        return community_label(names_of(community, self._species))
+        return str(Community(self._species, int(community)))
 
     def _labels(self, rows: Sequence[int] | np.ndarray) -> list[str]:
-        return [self._label(self._scheme.residents[row]) for row in rows]
+        return [self._label(self._signs.residents[row]) for row in rows]
 
     def _state(self, row: int) -> str:
-        if not self._scheme.residents[row]:
+        if not self._signs.residents[row]:
             return "the empty community"
-        unstable = "unstable " * bool(self._survey.states["repels"][row])
-        return (
-            f"the {unstable}{_NOUNS[self._survey.states['kind'][row]]} of {self._labels([row])[0]}"
-        )
+        unstable = "unstable " * bool(self._known.states.repels[row])
+        return f"the {unstable}{_NOUNS[self._known.states.kind[row]]} of {self._labels([row])[0]}"
 
     def _rates(self, row: int, bounds: np.ndarray | None = None) -> str:
-        absent = np.flatnonzero(~unpacked(self._scheme.residents[row], len(self._species)))
+        absent = np.flatnonzero(~unpacked(self._signs.residents[row], len(self._species)))
         return ", ".join(
-            f"{self._species[i]} {self._alike.rates[0, row, i]:+.3g}"
+            f"{self._species[i]} {self._group.rates[0, row, i]:+.3g}"
             + ("" if bounds is None else f" ± {bounds[i]:.1g}")
             for i in absent.tolist()
         )
 
     def _weakest(self, rows: np.ndarray) -> int:
-        absent = ~unpacked(self._scheme.residents[rows], len(self._species))
-        return int(rows[np.where(absent, self._alike.rates[0, rows], -np.inf).max(axis=1).argmin()])
+        absent = ~unpacked(self._signs.residents[rows], len(self._species))
+        return int(rows[np.where(absent, self._group.rates[0, rows], -np.inf).max(axis=1).argmin()])
 
     def _cycles(self) -> str:
-        rows = np.concatenate(repulsion(self._alike, self._boundary, self._everyone).cycles)
+        rows = np.concatenate(repulsion(self._group, self._boundary, self._everyone).cycles)
         return _few(list(dict.fromkeys(self._labels(rows))))
 
     def _acyclic(self) -> str:
@@ -110,16 +99,16 @@ class Evidence:
         )
 
     def _uninvadable(self) -> str:
-        scheme, rows = self._scheme, self._scheme.uninvadable(self._everyone)
-        rows = rows[scheme.residents[rows] != self._everyone]
-        attractors = rows[scheme.stable[rows] == 1]
+        signs, rows = self._signs, self._signs.uninvadable(self._everyone)
+        rows = rows[signs.residents[rows] != self._everyone]
+        attractors = rows[signs.stable[rows] == 1]
         row = self._weakest(attractors if attractors.size else rows)
         text = f"no absent species can invade {self._state(row)} ({self._rates(row)})"
         if not attractors.size:
             return f"{text}, so some orbits approach it, though they may be exceptional."
         text += ", so it attracts nearby orbits."
-        for other in np.flatnonzero(scheme.residents == scheme.residents[row]).tolist():
-            if not subset(self._everyone, scheme.may_fall[other]):
+        for other in np.flatnonzero(signs.residents == signs.residents[row]).tolist():
+            if not subset(self._everyone, signs.may_fall[other]):
                 invaded = f"{self._state(other)} can be invaded ({self._rates(other)})"
                 return f"{text} It does not help that {invaded}."
         return text
@@ -134,25 +123,25 @@ class Evidence:
         )
 
     def _zero_rate(self) -> str:
-        rows = self._boundary[subset(self._everyone, self._scheme.may_fall[self._boundary])]
+        rows = self._boundary[subset(self._everyone, self._signs.may_fall[self._boundary])]
         if not rows.size:
             return (
                 "whether the boundary repels hangs on a weighted sum of invasion rates that is "
                 "zero within its error."
             )
         row = self._weakest(rows)
-        if not self._scheme.settled[row]:
+        if not self._signs.settled[row]:
             return (
                 f"a run of {self._labels([row])[0]} did not settle, so the signs of its invasion "
-                f"rates are unknown ({self._rates(row, self._alike.spread[0, row])})."
+                f"rates are unknown ({self._rates(row, self._group.spread[0, row])})."
             )
         return (
             f"the verdict hangs on an invasion rate at {self._state(row)} that is zero within its "
-            f"error ({self._rates(row, self._alike.spread[0, row])})."
+            f"error ({self._rates(row, self._group.spread[0, row])})."
         )
 
     def _unresolved_cycle(self) -> str:
-        if not repulsion(self._alike, self._boundary, self._everyone).cycles:
+        if not repulsion(self._group, self._boundary, self._everyone).cycles:
             return "one community has several states, and no species or weighting invades them all."
         return (
             f"invasions may cycle among {self._cycles()}. No average Lyapunov function shows that "
@@ -162,24 +151,24 @@ class Evidence:
     def _may_be_unbounded(self) -> str:
         cause = (
             "the coefficients do not show that all orbits are bounded"
-            if self._survey.exact
+            if self._known.exact
             else "a community that lacks a species grows without bound"
         )
         return f"{cause}, and the theorems on permanence need bounded orbits."
 
     def _incomplete(self) -> str:
-        singular = self._boundary[self._survey.states["singular"][self._boundary]]
+        singular = self._boundary[self._known.states.singular[self._boundary]]
         if singular.size:
             return (
                 f"{self._state(singular[0])} is at a fold or is one of a continuum, along which "
                 "invasion rates may differ."
             )
-        if (rows := unseparated(self._survey.states, self._survey.species)[0]).size:
+        if (rows := unseparated(self._known.states, self._known.species)[0]).size:
             return (
                 f"{self._labels(rows)[0]} has several attractors, and the unstable orbit between "
                 "them, on which invasion rates may differ, was not found."
             )
-        face = self._scheme.unaccounted(self._everyone, bool(self._survey.indexed[0]))
+        face = self._signs.unaccounted(self._everyone, bool(self._known.indexed[0]))
         if face is None:
             return (
                 "a run lost a species that can return, as on a cycle whose troughs are too deep "

@@ -7,17 +7,15 @@ import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
-from .._ensemble import take
 from .._errors import warn
 from .._model import Model, as_count
-from ._attractors import wanders
-from ._lotka_volterra import survey_exactly
+from .._states import AttractorSearch, Effort, Kind, run
+from ._known import known_from, known_states
 from ._permanence import Permanence, conclude
 from ._removals import positive_start
-from ._runs import run
-from ._scope import checked_for_verdict, chunk_of, ensemble_of
-from ._states import Kind
-from ._survey import DEFAULT_STARTS, Explorer, all_faces, summarised, thorough
+from ._scope import DEFAULT_STARTS, checked_for_verdict, chunk_of, ensemble_of, search_for
+
+_LONGER = 16  # than the run that found an irregular attractor, whose deepest troughs are rare
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,23 +62,22 @@ def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STA
         >>> round(persistence_floor(jaxeco.models.schreiber(m=0.2)).log10_min["x1"], 3)
         -3.204
     """
-    effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
+    effort, ensemble = Effort(as_count(starts, "starts")), ensemble_of(model)
     x, species = positive_start(model, x0), model.is_species
     exact, chunk = checked_for_verdict(ensemble), chunk_of(ensemble)
-    faces = all_faces(chunk)
-    explorer = Explorer(chunk, all_faces(chunk, [model.species]) if exact else faces, effort)
-    ends = explorer.explore(x)
-    found = survey_exactly(chunk, faces) if exact else summarised(explorer, ends, species)
-    result = conclude(chunk, found)
-    ends = take(ends, ends["origin"][:, species].all(axis=1) & (ends["status"] == Status.OK))
-    unsure = wanders(ends) | (ends["kind"] == Kind.UNSETTLED)
-    ends, depths = take(ends, ~wanders(ends) | bool(result.cycle)), np.full(len(species), np.nan)
-    if len(ends["x"]):
-        span = np.where(ends["kind"] == Kind.CYCLE, ends["period"], ends["span"])
-        span = np.where(ends["kind"] == Kind.IRREGULAR, 16 * span, span)
-        depths = np.fmin.reduce(
-            run(chunk, explorer.runs(ends["member"], ends["x"]), span)["log10_min"]
-        )
+    residents = model.species if exact else None
+    search = AttractorSearch(chunk, search_for(chunk, effort, False, residents), effort)
+    ends = search.explore(x)
+    if exact:
+        result = conclude(chunk, known_states(chunk, search_for(chunk, effort, exact), effort))
+    else:
+        result = conclude(chunk, known_from(search, ends, species))
+    ends = ends[ends.origin[:, species].all(axis=1) & (ends.status == Status.OK)]
+    unsure = ends.wanders | (ends.state.kind == Kind.UNSETTLED)
+    ends = ends[~ends.wanders | bool(result.cycle)]
+    irregular, lowest = ends[ends.state.kind >= Kind.IRREGULAR], ends.state.log10_min
+    longer = run(chunk, irregular.state, _LONGER * irregular.span).log10_min
+    depths = np.fmin.reduce(np.vstack([lowest, longer]), initial=np.nan)
     if result.cycle:
         depths[
             [name not in frozenset.intersection(*result.cycle) for name in model.variables]

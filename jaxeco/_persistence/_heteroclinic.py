@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._scheme import Scheme, subset
-from ._states import unpacked
+from .._model import subset, unpacked
+from ._signs import InvasionSigns
 
 _STARTS = 24
 _LONGEST_LAP = 48
@@ -31,21 +31,21 @@ class Lap(NamedTuple):
 
 
 def attracting_laps(
-    scheme: Scheme, rows: np.ndarray, rates: np.ndarray, spread: np.ndarray
+    signs: InvasionSigns, rows: np.ndarray, rates: np.ndarray, spread: np.ndarray
 ) -> list[Lap | None]:
-    """For each member with this scheme, an attracting cycle among `rows` if one is found.
+    """For each member with these signs, an attracting cycle among `rows` if one is found.
 
-    `rates` and `spread` are member × state × species, over all states of the scheme.
+    `rates` and `spread` are member × state × species, over all states.
     """
     size = rates.shape[2]
     successors = np.full(rates.shape[1:], -1)
     for row in rows:
-        for species in np.flatnonzero(~unpacked(scheme.may_fall[row], size)):
-            successors[row, species] = scheme.successor(row, 1 << int(species), (1 << size) - 1)
+        for species in np.flatnonzero(~unpacked(signs.may_fall[row], size)):
+            successors[row, species] = signs.successor(row, 1 << int(species), (1 << size) - 1)
     origins = rows[np.isin(rows, successors)]
-    if not origins.size or subset((1 << size) - 1, scheme.may_fall[origins]).all():
+    if not origins.size or subset((1 << size) - 1, signs.may_fall[origins]).all():
         return [None] * len(rates)
-    absent = ~unpacked(scheme.residents, size)
+    absent = ~unpacked(signs.residents, size)
     laps: list[Lap | None] = []
     for first in range(0, len(rates), _MEMBERS_AT_ONCE):
         some = slice(first, first + _MEMBERS_AT_ONCE)

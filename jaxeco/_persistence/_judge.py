@@ -1,4 +1,4 @@
-"""From a survey to verdicts. Members whose signs agree share all the work on their graph."""
+"""From known states to verdicts. Members whose signs agree share all the work on their graph."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._codes import Verdict
+from .._codes import Reason, Verdict
+from .._model import subset, unpacked
 from ._heteroclinic import Lap, attracting_laps
-from ._scheme import Scheme, subset
-from ._states import Reason, Survey, unpacked
+from ._known import KnownStates
+from ._signs import InvasionSigns
 from ._weights import best_weights, least_growth
 
 _VERDICTS = np.full(len(Reason), Verdict.UNDECIDED, np.int8)
@@ -17,11 +18,11 @@ _VERDICTS[[Reason.ACYCLIC, Reason.WEIGHTS]] = Verdict.PERMANENT
 _VERDICTS[Reason.UNINVADABLE : Reason.NO_ATTRACTOR + 1] = Verdict.NOT_PERMANENT
 
 
-class Alike(NamedTuple):
-    """Members with one scheme. Arrays are member × state × species."""
+class SignGroup(NamedTuple):
+    """Members whose invasion rates have the same signs. Arrays are member × state × species."""
 
     members: np.ndarray
-    scheme: Scheme
+    signs: InvasionSigns
     rates: np.ndarray
     spread: np.ndarray
 
@@ -31,7 +32,7 @@ class Alike(NamedTuple):
 
 
 class Repulsion(NamedTuple):
-    """How surely some states of the boundary repel, for each of the members that are alike."""
+    """How surely some states of the boundary repel, for each member of a group."""
 
     holds: np.ndarray
     margin: np.ndarray
@@ -55,44 +56,44 @@ class Judgement:
         return _VERDICTS[self.reason]
 
 
-def by_scheme(survey: Survey) -> Iterator[Alike]:
-    """The members of a survey, gathered by their signs."""
-    states, count = survey.states, len(survey.doubt)
-    signs = np.column_stack(Scheme.of(states, survey.species))
-    edges = np.searchsorted(states["member"], np.arange(count + 1))
+def by_signs(known: KnownStates) -> Iterator[SignGroup]:
+    """The members, gathered by their signs."""
+    states, count = known.states, len(known.doubt)
+    table = np.column_stack(InvasionSigns.of(states, known.species))
+    edges = np.searchsorted(states.member, np.arange(count + 1))
     gathered: dict[bytes, list[int]] = {}
     for member, (first, last) in enumerate(
         zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
     ):
-        gathered.setdefault(signs[first:last].tobytes(), []).append(member)
-    rates, spread = (states[name][:, survey.species] for name in ("rates", "spread"))
+        gathered.setdefault(table[first:last].tobytes(), []).append(member)
+    rates, spread = states.rates[:, known.species], states.spread[:, known.species]
     for members in map(np.array, gathered.values()):
         rows = edges[members, None] + np.arange(edges[members[0] + 1] - edges[members[0]])
-        yield Alike(members, Scheme(*signs[rows[0]].T), rates[rows], spread[rows])
+        yield SignGroup(members, InvasionSigns(*table[rows[0]].T), rates[rows], spread[rows])
 
 
-def least_best_rate(alike: Alike, rows: np.ndarray, face: int) -> np.ndarray:
+def least_best_rate(group: SignGroup, rows: np.ndarray, face: int) -> np.ndarray:
     """The rate of the best invader from `face`, at the one of `rows` where that is least."""
-    invaders = unpacked(face & ~alike.scheme.residents[rows], alike.rates.shape[2])
-    best = np.where(invaders, alike.rates[:, rows], -np.inf).max(axis=2)
+    invaders = unpacked(face & ~group.signs.residents[rows], group.rates.shape[2])
+    best = np.where(invaders, group.rates[:, rows], -np.inf).max(axis=2)
     return best.min(axis=1, initial=np.inf)
 
 
-def repulsion(alike: Alike, rows: np.ndarray, face: int) -> Repulsion:
+def repulsion(group: SignGroup, rows: np.ndarray, face: int) -> Repulsion:
     """Whether each Morse set among `rows`, which lie on the boundary of `face`, repels."""
-    scheme, size = alike.scheme, alike.rates.shape[2]
-    margin = least_best_rate(alike, rows, face)
-    undecided = np.full(len(margin), subset(face, scheme.may_fall[rows]).any())
+    signs, size = group.signs, group.rates.shape[2]
+    margin = least_best_rate(group, rows, face)
+    undecided = np.full(len(margin), subset(face, signs.may_fall[rows]).any())
     holds, cycles = ~undecided, []
-    for group in [] if undecided.all() else scheme.groups(rows):
-        rates, spread = alike.rates[:, group], alike.spread[:, group]
-        one_community = not np.ptp(scheme.residents[group])
-        cycles += [] if one_community else [group]
-        if always := face & ~np.bitwise_or.reduce(scheme.may_fall[group]):
+    for morse_set in [] if undecided.all() else signs.morse_sets(rows):
+        rates, spread = group.rates[:, morse_set], group.spread[:, morse_set]
+        one_community = not np.ptp(signs.residents[morse_set])
+        cycles += [] if one_community else [morse_set]
+        if always := face & ~np.bitwise_or.reduce(signs.may_fall[morse_set]):
             best = rates[:, :, unpacked(always, size)].min(axis=1).max(axis=1)
             margin = np.minimum(margin, best)
             continue
-        usable = unpacked(face & ~np.bitwise_and.reduce(scheme.residents[group]), size)
+        usable = unpacked(face & ~np.bitwise_and.reduce(signs.residents[morse_set]), size)
         weights = best_weights(rates - spread, usable)
         repels = least_growth(rates - spread, weights) > 0
         undecided |= ~repels & (least_growth(rates + spread, weights) >= 0)
@@ -100,35 +101,37 @@ def repulsion(alike: Alike, rows: np.ndarray, face: int) -> Repulsion:
     return Repulsion(holds, margin, undecided, cycles)
 
 
-def judge(survey: Survey) -> Judgement:
+def judge(known: KnownStates) -> Judgement:
     """Whether each member is permanent, and where its assembly can end."""
-    count = len(survey.doubt)
+    count = len(known.doubt)
     result = Judgement(np.zeros(count, np.int8), np.zeros(count), [()] * count, [None] * count)
-    for alike in by_scheme(survey):
-        members = alike.members
-        reason, margin, laps = _decide(survey, alike)
+    for group in by_signs(known):
+        members = group.members
+        reason, margin, laps = _decide(known, group)
         result.reason[members], result.margin[members] = reason, margin
         permanent = _VERDICTS[reason] == Verdict.PERMANENT
-        ends = end_states(survey, alike, alike.everyone)
+        ends = end_states(known, group, group.everyone)
         for member, whole, some, lap in zip(members.tolist(), permanent, ends, laps, strict=True):
-            result.end_states[member] = (alike.everyone,) if whole else some
+            result.end_states[member] = (group.everyone,) if whole else some
             result.laps[member] = lap
     return result
 
 
-def _decide(survey: Survey, alike: Alike) -> tuple[np.ndarray, np.ndarray, list[Lap | None]]:
-    scheme, everyone, members = alike.scheme, alike.everyone, alike.members
-    rows, laps = scheme.boundary(everyone), [None] * len(members)
-    if subset(everyone, scheme.falls[rows]).any():
+def _decide(
+    known: KnownStates, group: SignGroup
+) -> tuple[np.ndarray, np.ndarray, list[Lap | None]]:
+    signs, everyone, members = group.signs, group.everyone, group.members
+    rows, laps = signs.boundary(everyone), [None] * len(members)
+    if subset(everyone, signs.falls[rows]).any():
         reason = np.full(len(members), Reason.UNINVADABLE)
-        return reason, least_best_rate(alike, rows, everyone), list(laps)
-    obstacle, doubt = survey.obstacle[members], _doubt(survey, alike)
-    holds, margin, undecided, cycles = repulsion(alike, rows, everyone)
+        return reason, least_best_rate(group, rows, everyone), list(laps)
+    obstacle, doubt = known.obstacle[members], _doubt(known, group)
+    holds, margin, undecided, cycles = repulsion(group, rows, everyone)
     found: list[Lap | None] = list(laps)
-    for group in cycles:
+    for morse_set in cycles:
         open_ = np.flatnonzero(~holds & (doubt == 0) & [lap is None for lap in found])
         if open_.size:
-            searched = attracting_laps(scheme, group, alike.rates[open_], alike.spread[open_])
+            searched = attracting_laps(signs, morse_set, group.rates[open_], group.spread[open_])
             for position, lap in zip(open_, searched, strict=True):
                 found[position] = lap
     cases = [
@@ -145,32 +148,32 @@ def _decide(survey: Survey, alike: Alike) -> tuple[np.ndarray, np.ndarray, list[
     return reason, np.where(elsewhere, np.nan, margin), found
 
 
-def _doubt(survey: Survey, alike: Alike) -> np.ndarray:
+def _doubt(known: KnownStates, group: SignGroup) -> np.ndarray:
     """For each member, why its states may not be all that there are, or 0."""
-    scheme, doubt = alike.scheme, survey.doubt[alike.members]
-    if survey.exact:
+    signs, doubt = group.signs, known.doubt[group.members]
+    if known.exact:
         return doubt
-    indexed, missed = survey.indexed[alike.members], np.zeros(len(doubt), bool)
+    indexed, missed = known.indexed[group.members], np.zeros(len(doubt), bool)
     for kind in set(indexed.tolist()):
-        missed[indexed == kind] = scheme.unaccounted(alike.everyone, kind) is not None
-    runs = survey.wandering[np.isin(survey.wandering[:, 0], alike.members)]
+        missed[indexed == kind] = signs.unaccounted(group.everyone, kind) is not None
+    runs = known.wandering[np.isin(known.wandering[:, 0], group.members)]
     for face in np.unique(runs[:, 1]).tolist():
-        if face != alike.everyone and not scheme.has_cycle(scheme.boundary(face)):
-            missed |= np.isin(alike.members, runs[runs[:, 1] == face, 0])
+        if face != group.everyone and not signs.has_cycle(signs.boundary(face)):
+            missed |= np.isin(group.members, runs[runs[:, 1] == face, 0])
     return np.where((doubt == 0) & missed, Reason.INCOMPLETE, doubt)
 
 
-def end_states(survey: Survey, alike: Alike, face: int) -> list[tuple[int, ...]]:
+def end_states(known: KnownStates, group: SignGroup, face: int) -> list[tuple[int, ...]]:
     """For each member, the communities of `face` with an attractor that none of it invades."""
-    scheme = alike.scheme
-    rows = scheme.uninvadable(face)
-    ends = [tuple(dict.fromkeys(scheme.residents[rows[scheme.stable[rows] == 1]].tolist()))]
-    ends *= len(alike.members)
-    if survey.exact:
+    signs = group.signs
+    rows = signs.uninvadable(face)
+    ends = [tuple(dict.fromkeys(signs.residents[rows[signs.stable[rows] == 1]].tolist()))]
+    ends *= len(group.members)
+    if known.exact:
         # Nothing was simulated, but a permanent face has an attractor about its equilibrium.
-        unstable = rows[(scheme.stable[rows] == 0) & (scheme.root_index[rows] > 0)]
-        for community in scheme.residents[unstable].tolist():
-            holds = repulsion(alike, scheme.boundary(community), community).holds
-            for position in np.flatnonzero(holds & (survey.doubt[alike.members] == 0)):
+        unstable = rows[(signs.stable[rows] == 0) & (signs.root_index[rows] > 0)]
+        for community in signs.residents[unstable].tolist():
+            holds = repulsion(group, signs.boundary(community), community).holds
+            for position in np.flatnonzero(holds & (known.doubt[group.members] == 0)):
                 ends[position] += (community,)
     return ends

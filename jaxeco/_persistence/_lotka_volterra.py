@@ -1,4 +1,4 @@
-"""Surveying x' = x(r + Ax) exactly.
+"""What the coefficients of x' = x(r + Ax) prove.
 
 Every orbit that stays within a face has the time averages of one of its equilibria, so these give
 all invasion rates. The theorems are in chapters 13 and 15 of Hofbauer and Sigmund (1998).
@@ -8,24 +8,9 @@ from itertools import combinations
 
 import numpy as np
 
-from .._ensemble import Chunk
-from .._stability import coefficients_of, solve_exactly
-from ._roots import equilibrium_states
-from ._states import Reason, Survey, ordered
+from .._codes import Reason
 
 _SURE = 1e-7  # a fraction of its terms that rounding cannot have given a quantity
-
-
-def survey_exactly(chunk: Chunk, faces: np.ndarray) -> Survey:
-    """Every equilibrium of each member, and what its coefficients prove."""
-    species = np.ones(faces.shape[1], bool)
-    states = equilibrium_states(solve_exactly(chunk, faces), faces, species)
-    r, A = coefficients_of(chunk)
-    finite = np.isfinite(r).all(axis=1) & np.isfinite(A).all(axis=(1, 2))
-    r, A = np.where(finite[:, None], r, 0), np.where(finite[:, None, None], A, 0)
-    doubt = np.select([~finite, ~are_bounded(r, A)], [Reason.FAILED, Reason.MAY_BE_UNBOUNDED], 0)
-    obstacle = _obstacles(r, A) * finite
-    return Survey(ordered(states), species, True, finite, obstacle, doubt, np.zeros((0, 2), int))
 
 
 def _balanced(r: np.ndarray, A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,7 +22,7 @@ def _balanced(r: np.ndarray, A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return r / rows, A / rows[:, :, None], rows
 
 
-def _obstacles(r: np.ndarray, A: np.ndarray) -> np.ndarray:
+def obstacles(r: np.ndarray, A: np.ndarray) -> np.ndarray:
     """What rules permanence out in the interior.
 
     A permanent system has one positive equilibrium, with det(-A) > 0 and a negative trace.

@@ -1,28 +1,32 @@
 """Permanence over a design, and the parameter value at which it is lost."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._codes import Verdict, count_codes
+from .._codes import Reason, Verdict, count_codes
 from .._config import double_precision
-from .._ensemble import Chunk, Ensemble, Field, Layout, overwrite, run
+from .._ensemble import Chunk, Ensemble, Field, Layout, Table, overwrite, run
 from .._errors import InputError, warn
-from .._model import Model, as_bounds, as_count, provenance
-from .._stability import community_label
-from ._attractors import Effort
-from ._evidence import names_of
+from .._model import Community, Model, as_bounds, as_count, is_forced, provenance
+from .._states import Effort, EquilibriumSearch
 from ._judge import judge
-from ._scope import checked_for_verdict, chunk_of, ensemble_of, with_own_parameters
-from ._states import Reason
-from ._survey import DEFAULT_STARTS, all_faces, quick, survey, thorough
+from ._known import known_states
+from ._scope import (
+    DEFAULT_STARTS,
+    checked_for_verdict,
+    chunk_of,
+    ensemble_of,
+    search_for,
+    with_own_parameters,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MAP_STARTS = 3
+_MAP_STARTS, _BRIEF_STEPS = 3, 10_000
 _FACES_AT_ONCE = 1 << 15
 _PROBES = 7
 _RESOLUTION = 1e-7
@@ -30,66 +34,62 @@ _SHARP, _BLURRED = 1e-4, 1e-2  # widths of an undecided band, as fractions of th
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """The task of a map."""
+class _VerdictTask:
+    """A brief look at each member, and a thorough one at those that it leaves open."""
 
-    exact: bool
-    first: Effort
-    second: Effort | None
-    """For the members that the first effort leaves open."""
+    equilibria: EquilibriumSearch
+    starts: int
 
     @classmethod
-    def of(cls, exact: bool, starts: int) -> "_Plan":
-        return cls(exact, quick(starts), None if exact else thorough(max(starts, DEFAULT_STARTS)))
+    def of(cls, model: Model, over: Any, starts: int) -> tuple["_VerdictTask", Ensemble]:
+        ensemble = ensemble_of(model, {} if over is None else over)
+        exact = checked_for_verdict(ensemble)
+        search = search_for(with_own_parameters(ensemble.sample()), Effort(starts), exact)
+        if not is_forced(model) and (size := search.pilot_size(ensemble.design.size)):
+            search = search.piloted(with_own_parameters(ensemble.sample(size)), complete=True)
+        return cls(search, starts), ensemble
 
-    def __call__(self, chunk: Chunk) -> dict[str, np.ndarray]:
-        chunk = with_own_parameters(chunk)
-        results = self._judged(chunk, self.first)
-        if self.second is None:
+    def __call__(self, chunk: Chunk) -> Table:
+        chunk, brief = with_own_parameters(chunk), Effort(self.starts, _BRIEF_STEPS, False, False)
+        results = _judged(chunk, self.equilibria, brief)
+        if self.equilibria.exact:
             return results
-        reason = results["reason"]
+        reason, in_full = results["reason"], self.equilibria.in_full()
         endless = (reason == Reason.UNINVADABLE) & (results["end_state"] == "")
         open_ = {False: reason == Reason.ZERO_RATE, True: endless | (reason == Reason.INCOMPLETE)}
         for interior, again in open_.items():
             if again.any():
-                closer = self._judged(chunk[again], replace(self.second, interior=interior))
-                overwrite(results, again, closer)
+                effort = Effort(max(self.starts, DEFAULT_STARTS), interior=interior)
+                overwrite(results, again, _judged(chunk[again], in_full, effort))
         return results
 
-    def _judged(self, chunk: Chunk, effort: Effort) -> dict[str, np.ndarray]:
-        model = chunk.model
-        faces = all_faces(chunk)
-        # Each run is compared with each root of its member.
-        step = max(1, _FACES_AT_ONCE // (len(faces) if self.exact else len(faces) ** 2 // 8 + 1))
-        pieces = (
-            np.arange(len(chunk))[first : first + step] for first in range(0, len(chunk), step)
-        )
-        parts = [judge(survey(chunk[piece], faces, self.exact, effort)) for piece in pieces]
-        labels = [_end_label(ends, model.species) for part in parts for ends in part.end_states]
-        return {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("verdict", "margin", "reason")
-        } | {"end_state": np.array(labels, _label_type(model.species))}
+
+def _judged(chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> Table:
+    species, faces = chunk.model.species, len(equilibria.faces)
+    # Each run is compared with each root of its member.
+    step = max(1, _FACES_AT_ONCE // (faces if equilibria.exact else faces**2 // 8 + 1))
+    pieces = (np.arange(len(chunk))[first : first + step] for first in range(0, len(chunk), step))
+    parts = [judge(known_states(chunk[piece], equilibria, effort)) for piece in pieces]
+    labels = [_end_label(ends, species) for part in parts for ends in part.end_states]
+    return {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("verdict", "margin", "reason")
+    } | {"end_state": np.array(labels, _label_type(species))}
 
 
 def _label_type(species: tuple[str, ...]) -> np.dtype[Any]:
-    return np.dtype(f"U{max(32, 3 * len(community_label(species)) + 16)}")
+    return np.dtype(f"U{max(32, 3 * len('+'.join(species)) + 16)}")
 
 
 @lru_cache(maxsize=4096)
 def _end_label(ends: tuple[int, ...], species: tuple[str, ...]) -> str:
     """End states such as "x1 | x2+y", with a count in place of those that do not fit."""
-    labels = [community_label(names_of(end, species)) for end in ends]
+    labels = [str(Community(species, end)) for end in ends]
     for shown in range(len(labels), 0, -1):
         text = " | ".join(labels[:shown] + [f"{len(labels) - shown} more"] * (shown < len(labels)))
         if len(text) <= _label_type(species).itemsize // 4:
             return text
     return ""
-
-
-def _checked(model: Model, over: Any) -> tuple[Ensemble, bool]:
-    ensemble = ensemble_of(model, {} if over is None else over)
-    return ensemble, checked_for_verdict(ensemble)
 
 
 @double_precision
@@ -128,8 +128,7 @@ def persistence_map(
         >>> result = persistence_map(web, over={"delta": np.geomspace(0.014, 0.8, 64)})
     """
     starts = as_count(starts, "starts")
-    ensemble, exact = _checked(model, over)
-    plan = _Plan.of(exact, starts)
+    task, ensemble = _VerdictTask.of(model, over, starts)
     fields = {
         "verdict": Field.of_codes("whether all species persist", Verdict.UNDECIDED),
         "margin": Field("least growth rate from the boundary"),
@@ -138,10 +137,10 @@ def persistence_map(
         ),
         "reason": Field.of_codes("what decided the verdict", Reason.NOT_COMPUTED),
     }
-    evidence = "proof" if exact else "numerical"
+    evidence = "proof" if task.equilibria.exact else "numerical"
     attrs = provenance("persistence_map", model, starts=starts, evidence=evidence)
     layout = Layout(fields, attrs=attrs)
-    result = run(plan, ensemble, layout, block=256, store=store, client=client, progress=progress)
+    result = run(task, ensemble, layout, block=256, store=store, client=client, progress=progress)
     if failed := count_codes(result["reason"], len(Reason))[Reason.FAILED]:
         warn(
             f"{failed:,} of {result['reason'].size:,} members are undecided because a run failed "
@@ -173,12 +172,12 @@ def persistence_threshold(
     ends = as_bounds(bounds)
     if not isinstance(name, str):
         raise InputError(f"name must be one parameter, such as 'delta', not {name!r:.80}.")
-    plan = _Plan.of(_checked(model, {name: ends})[1], as_count(starts, "starts"))
+    task, _ = _VerdictTask.of(model, {name: ends}, as_count(starts, "starts"))
     seen: dict[float, Verdict] = {}
 
     def probe(values: np.ndarray) -> None:
         chunk = chunk_of(ensemble_of(model, {name: values}))
-        seen.update(zip(values.tolist(), map(Verdict, plan(chunk)["verdict"]), strict=True))
+        seen.update(zip(values.tolist(), map(Verdict, task(chunk)["verdict"]), strict=True))
 
     probe(ends)
     before, after = seen.values()

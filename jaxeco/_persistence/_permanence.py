@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._codes import Verdict
+from .._codes import Reason, Verdict
 from .._config import double_precision
 from .._ensemble import Chunk
-from .._model import Model, as_count
-from .._stability import coefficients_of, community_label
-from ._evidence import Evidence, names_of
-from ._judge import Alike, by_scheme, judge, repulsion
+from .._model import Community, Model, as_count, packed
+from .._states import Effort, coefficients_of
+from ._evidence import Evidence
+from ._judge import SignGroup, by_signs, judge, repulsion
+from ._known import KnownStates, known_states
 from ._lotka_volterra import is_conservative
 from ._rates import as_frame
-from ._scheme import components, invasion_edges
-from ._scope import checked_for_verdict, chunk_of, ensemble_of
-from ._states import Reason, Survey, bits
-from ._survey import DEFAULT_STARTS, all_faces, survey, thorough
+from ._scope import DEFAULT_STARTS, checked_for_verdict, chunk_of, ensemble_of, search_for
+from ._signs import components, invasion_edges
 from ._weights import best_weights, least_growth
 
 if TYPE_CHECKING:
@@ -55,8 +54,8 @@ class Permanence:
     """Whether each species keeps returning from rarity on every orbit: limsup x > 0."""
     strong: bool | None
     """Whether each orbit has a floor of its own: liminf x > 0."""
-    _survey: Survey = field(repr=False)
-    _variables: tuple[str, ...] = field(repr=False)
+    _known: KnownStates = field(repr=False)
+    _model: Model = field(repr=False)
     _edges: tuple[np.ndarray, np.ndarray] = field(repr=False)
 
     @property
@@ -82,11 +81,11 @@ class Permanence:
     @functools.cached_property
     def invasion_rates(self) -> "pd.DataFrame":
         """The rates behind the verdict, as `jaxeco.invasion_rates` gives them, for all faces."""
-        return as_frame(self._survey.states, self._variables, self._survey.species)
+        return as_frame(self._known.states, self._model)
 
     def label(self, community: frozenset[str]) -> str:
         """A community as text such as "x1+y", in the order of the model's species."""
-        return community_label(name for name in self.species if name in community)
+        return str(Community.named(self.species, community))
 
     def __repr__(self) -> str:
         shape = "acyclic" if self.acyclic else "with cycles"
@@ -121,31 +120,31 @@ def permanence(model: Model, *, starts: int = DEFAULT_STARTS) -> Permanence:
         >>> permanence(jaxeco.models.chemostat_web(delta=0.12)).end_states
         (frozenset({'x1', 'y'}),)
     """
-    effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
+    effort, ensemble = Effort(as_count(starts, "starts")), ensemble_of(model)
     exact, chunk = checked_for_verdict(ensemble), chunk_of(ensemble)
-    return conclude(chunk, survey(chunk, all_faces(chunk), exact, effort))
+    return conclude(chunk, known_states(chunk, search_for(chunk, effort, exact), effort))
 
 
-def conclude(chunk: Chunk, found: Survey) -> Permanence:
-    """All that follows from the survey of one member."""
+def conclude(chunk: Chunk, found: KnownStates) -> Permanence:
+    """All that follows from the states of one member."""
     model = chunk.model
-    judgement, alike = judge(found), next(by_scheme(found))
+    judgement, group = judge(found), next(by_signs(found))
     verdict, reason, lap = Verdict(judgement.verdict[0]), judgement.reason[0], judgement.laps[0]
 
     def named(communities: object) -> tuple[frozenset[str], ...]:
-        return tuple(frozenset(names_of(c, model.species)) for c in np.array(communities).tolist())
+        return tuple(frozenset(Community(model.species, c)) for c in np.array(communities).tolist())
 
-    communities, edges = _graph(found, alike, verdict == Verdict.PERMANENT)
-    cycle = named(alike.scheme.residents[list(lap.rows if lap else ())])
+    communities, edges = _graph(found, group, verdict == Verdict.PERMANENT)
+    cycle = named(group.signs.residents[list(lap.rows if lap else ())])
     unbounded = found.obstacle[0] == Reason.UNBOUNDED
-    weak, strong = _lesser_kinds(found, alike, Reason(reason), len(frozenset().union(*cycle)))
+    weak, strong = _lesser_kinds(found, group, Reason(reason), len(frozenset().union(*cycle)))
     if found.exact and reason == Reason.NO_ATTRACTOR:
         r, A = (values[0] for values in coefficients_of(chunk))
         weak, strong = (True, True) if is_conservative(r, A) else (weak, strong)
-    weights = _weights(alike) if verdict == Verdict.PERMANENT else None
+    weights = _weights(group) if verdict == Verdict.PERMANENT else None
     return Permanence(
         verdict=verdict,
-        evidence=str(Evidence(found, alike, judgement, model.species)),
+        evidence=str(Evidence(found, group, judgement, model.species)),
         proof=found.exact and verdict != Verdict.UNDECIDED,
         margin=float(judgement.margin[0]),
         species=model.species,
@@ -154,30 +153,30 @@ def conclude(chunk: Chunk, found: Survey) -> Permanence:
         acyclic=components(len(communities), *edges)[0] == len(communities),
         weights=weights and dict(zip(model.species, weights, strict=True)),  # type: ignore[arg-type]
         cycle=cycle,
-        bounded=False if unbounded else _is_bounded(found, alike) or None,
+        bounded=False if unbounded else _is_bounded(found, group) or None,
         weak=weak,
         strong=strong,
-        _survey=found,
-        _variables=model.variables,
+        _known=found,
+        _model=model,
         _edges=edges,
     )
 
 
-def _is_bounded(found: Survey, alike: Alike) -> bool:
-    complete = found.exact or alike.scheme.unaccounted(alike.everyone, found.indexed[0]) is None
+def _is_bounded(found: KnownStates, group: SignGroup) -> bool:
+    complete = found.exact or group.signs.unaccounted(group.everyone, found.indexed[0]) is None
     return bool(found.doubt[0] == 0 and complete)
 
 
 def _graph(
-    found: Survey, alike: Alike, permanent: bool
+    found: KnownStates, group: SignGroup, permanent: bool
 ) -> tuple[list[int], tuple[np.ndarray, np.ndarray]]:
     """The communities, and the edges between their positions."""
-    scheme, everyone = alike.scheme, alike.everyone
-    invades = alike.rates[0] > found.states["error"][:, found.species]
-    attracting = (scheme.stable & scheme.settled) == 1
-    others = (scheme.settled == 1) & ~np.isin(scheme.residents, scheme.residents[attracting])
+    signs, everyone = group.signs, group.everyone
+    invades = group.rates[0] > found.states.error[:, found.species]
+    attracting = (signs.stable & signs.settled) == 1
+    others = (signs.settled == 1) & ~np.isin(signs.residents, signs.residents[attracting])
     shown = attracting | others
-    residents, grow, fall = scheme.residents[shown], bits(invades)[shown], bits(~invades)[shown]
+    residents, grow, fall = signs.residents[shown], packed(invades)[shown], packed(~invades)[shown]
     if permanent and everyone not in residents:
         residents, grow, fall = (np.append(sets, everyone) for sets in (residents, grow, fall))
     communities = list(dict.fromkeys(residents.tolist()))
@@ -189,9 +188,9 @@ def _graph(
     return communities, (sources[sources != targets], targets[sources != targets])
 
 
-def _weights(alike: Alike) -> list[float] | None:
+def _weights(group: SignGroup) -> list[float] | None:
     """Weights that serve the whole boundary at once, all positive."""
-    lowest = (alike.rates - alike.spread)[:, alike.scheme.boundary(alike.everyone)]
+    lowest = (group.rates - group.spread)[:, group.signs.boundary(group.everyone)]
     weights = best_weights(lowest, np.ones(lowest.shape[2], bool))
     growth = least_growth(lowest, weights)[0]
     if not growth > 0:
@@ -201,17 +200,17 @@ def _weights(alike: Alike) -> list[float] | None:
 
 
 def _lesser_kinds(
-    found: Survey, alike: Alike, reason: Reason, in_cycle: int
+    found: KnownStates, group: SignGroup, reason: Reason, in_cycle: int
 ) -> tuple[bool | None, bool | None]:
     """Whether the model persists weakly, and strongly."""
-    scheme, size = alike.scheme, alike.rates.shape[2]
+    signs, size = group.signs, group.rates.shape[2]
     if reason in (Reason.ACYCLIC, Reason.WEIGHTS):
         return True, True
     if reason == Reason.UNINVADABLE or 0 < in_cycle < size:
         return False, False
     # A species is lost for good only on an orbit that ends among the states without it.
-    lacking = (scheme.inside(alike.everyone & ~(1 << species)) for species in range(size))
-    returns = _is_bounded(found, alike) and all(
-        repulsion(alike, rows, alike.everyone).holds[0] for rows in lacking
+    lacking = (signs.inside(group.everyone & ~(1 << species)) for species in range(size))
+    returns = _is_bounded(found, group) and all(
+        repulsion(group, rows, group.everyone).holds[0] for rows in lacking
     )
     return returns or None, False if in_cycle else None

@@ -1,20 +1,15 @@
 """`invasion_rates`: how fast each absent species would grow among some residents."""
 
-from collections.abc import Sequence
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
-from .._ensemble import Table, take
 from .._errors import InputError, warn
-from .._model import Model, as_count
-from .._stability import as_communities, community_label
-from ._scope import check_scope, chunk_of, ensemble_of
-from ._states import Kind
-from ._survey import DEFAULT_STARTS, Explorer, all_faces, thorough
+from .._model import Community, Model, as_communities, as_count
+from .._states import AttractorSearch, Effort, Ends, Kind, States
+from ._scope import DEFAULT_STARTS, check_scope, chunk_of, ensemble_of, search_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,64 +42,56 @@ def invasion_rates(model: Model, residents: Any, *, starts: int = DEFAULT_STARTS
         0    0.0056
         1   -0.0070
     """
-    effort, ensemble = thorough(as_count(starts, "starts")), ensemble_of(model)
-    asked, species = as_communities(model, residents), model.is_species
-    if (asked == species).all(axis=1).any():
+    effort, ensemble = Effort(as_count(starts, "starts")), ensemble_of(model)
+    asked = as_communities(model, residents)
+    if any(len(community) == len(model.species) for community in asked):
         raise InputError(
             f"residents lists every species of model {model.name!r}, so none is left to invade. "
             "Leave out the invader."
         )
     check_scope(ensemble)
     chunk = chunk_of(ensemble)
-    explorer = Explorer(
-        chunk, all_faces(chunk, [list(compress(model.variables, m)) for m in asked]), effort
-    )
-    ends = explorer.explore()
-    states = explorer.states(ends)
-    matches = (states["residents"][:, None] == asked).all(axis=2)
-    for mask, found in zip(asked, matches.any(axis=0), strict=True):
-        runs = take(ends, ((ends["origin"] & species) == mask).all(axis=1))
-        _warn_of_gaps(model, mask, bool(found), runs)
-    states = take(states, matches.any(axis=1))
-    return as_frame(states, model.variables, species)
+    search = AttractorSearch(chunk, search_for(chunk, effort, residents=asked), effort)
+    ends = search.explore()
+    states = search.states(ends)
+    found = [Community.of(model, x > 0) for x in states.x]
+    for community in asked:
+        runs = ends[
+            np.array([Community.of(model, face) == community for face in ends.origin], bool)
+        ]
+        _warn_of_gaps(model, community, community in found, runs)
+    return as_frame(states[np.array([community in asked for community in found], bool)], model)
 
 
-def _warn_of_gaps(model: Model, mask: np.ndarray, found: bool, runs: Table) -> None:
-    def label(present: np.ndarray) -> str:
-        return community_label(compress(model.variables, present))
-
-    ended = runs["status"] == Status.OK
-    if not ended.all():
-        problem = (
-            f"{(~ended).sum()} of {len(ended)} runs of {label(mask)} stopped early "
-            f"({Status(runs['status'][~ended][0]).explanation}), so an attractor may be missing."
+def _warn_of_gaps(model: Model, community: Community, found: bool, runs: Ends) -> None:
+    if (failed := runs.status[runs.status != Status.OK]).size:
+        warn(
+            f"{failed.size} of {len(runs)} runs of {community} stopped early "
+            f"({Status(failed[0]).explanation}), so an attractor may be missing."
         )
     elif not found:
-        others = " or ".join(dict.fromkeys(map(label, runs["residents"])))
-        problem = (
-            f"No equilibrium or attractor of {label(mask)} was found: its runs were left with "
+        others = " or ".join(dict.fromkeys(str(Community.of(model, x > 0)) for x in runs.state.x))
+        warn(
+            f"No equilibrium or attractor of {community} was found: its runs were left with "
             f"{others}. Ask for those residents instead."
         )
-    else:
-        return
-    warn(problem)
 
 
-def as_frame(states: Table, variables: Sequence[str], species: np.ndarray) -> "pd.DataFrame":
+def as_frame(states: States, model: Model) -> "pd.DataFrame":
     """A row for each state and each species that is absent from it."""
     import pandas as pd
 
-    state, invader = np.nonzero(species & ~states["residents"])
-    labels = [community_label(compress(variables, mask)) for mask in states["residents"]]
+    state, invader = np.nonzero(model.is_species & (states.x == 0))
+    labels = [str(Community.of(model, x > 0)) for x in states.x]
     columns = {
         "residents": np.array(labels, dtype=object)[state],
         "state": state,
-        "kind": np.array([kind.name.lower() for kind in Kind], dtype=object)[states["kind"][state]],
-        "stable": states["stable"][state],
-        "period": states["period"][state],
-        "invader": np.array(variables, dtype=object)[invader],
-        "rate": states["rates"][state, invader],
-        "error": states["error"][state, invader],
+        "kind": np.array([kind.name.lower() for kind in Kind], dtype=object)[states.kind[state]],
+        "stable": states.stable[state],
+        "period": states.period[state],
+        "invader": np.array(model.variables, dtype=object)[invader],
+        "rate": states.rates[state, invader],
+        "error": states.error[state, invader],
     }
-    means = {f"x.{name}": x for name, x in zip(variables, states["mean"][state].T, strict=True)}
+    means = {f"x.{name}": x for name, x in zip(model.variables, states.mean[state].T, strict=True)}
     return pd.DataFrame(columns | means)

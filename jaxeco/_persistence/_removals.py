@@ -7,14 +7,10 @@ import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
-from .._ensemble import Table, take
 from .._errors import InputError, warn
-from .._model import Model, as_start
-from ._attractors import wanders
-from ._forcing import usual_start
-from ._scope import check_scope, chunk_of, ensemble_of
-from ._states import Kind
-from ._survey import Explorer, all_faces, nudged, thorough
+from .._model import Community, Model, as_start, usual_start
+from .._states import AttractorSearch, Effort, Ends, Kind, Points, nudged
+from ._scope import DEFAULT_STARTS, check_scope, chunk_of, ensemble_of, search_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,14 +55,17 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
     ensemble = ensemble_of(model)
     x, species, chunk = positive_start(model, x0), model.is_species, chunk_of(ensemble)
     check_scope(ensemble)
-    explorer = Explorer(chunk, all_faces(chunk, [[], model.species]), thorough())
+    effort = Effort(DEFAULT_STARTS)
+    search = AttractorSearch(
+        chunk, search_for(chunk, effort, residents=[[], model.species]), effort
+    )
 
-    def follow(starts: np.ndarray) -> Table:
-        return explorer.follow(np.zeros(len(starts), np.int64), nudged(starts))
+    def follow(starts: np.ndarray) -> Ends:
+        return search.follow(Points.for_all(1, nudged(starts)))
 
     intact = follow(x[None])
-    if intact["status"][0] == Status.OK and (intact["residents"][0] == species).all():
-        x = intact["x"][0]
+    if intact.status[0] == Status.OK and intact.state.x[0, species].all():
+        x = intact.state.x[0]
     else:
         warn(
             f"From x0, model {model.name!r} does not keep all its species even if none is removed. "
@@ -74,24 +73,24 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
         )
     removed = np.flatnonzero(species)
     ends = follow(x * ~np.eye(len(x), dtype=bool)[removed])
-    ends = take(ends, np.argsort((species & ~ends["origin"]).argmax(axis=1)))
+    ends = ends[np.argsort((species & ~ends.origin).argmax(axis=1))]
     outcome = np.select(
-        [ends["status"] == Status.UNBOUNDED, ends["status"] != Status.OK, wanders(ends)],
+        [ends.status == Status.UNBOUNDED, ends.status != Status.OK, ends.wanders],
         ["unbounded", "failed", "heteroclinic"],
-        [Kind(kind).name.lower() for kind in ends["kind"]],
+        [Kind(kind).name.lower() for kind in ends.state.kind],
     )
     known = np.isin(outcome, ["equilibrium", "cycle", "irregular"])
-    mean = explorer.with_means(ends)["mean"]
+    mean = ends.state.mean
 
     def sets(masks: np.ndarray) -> list[frozenset[str] | None]:
-        named = (frozenset(compress(model.variables, mask & species)) for mask in masks)
+        named = (frozenset(Community.of(model, mask)) for mask in masks)
         return [names if sure else None for names, sure in zip(named, known, strict=True)]
 
     columns = {
-        "remains": sets(ends["residents"]),
-        "lost": sets(ends["origin"] & ~ends["residents"]),
+        "remains": sets(ends.state.x > 0),
+        "lost": sets(ends.origin & (ends.state.x == 0)),
         "outcome": outcome,
-        "return_rate": np.where(known, ends["rates"][np.arange(len(removed)), removed], np.nan),
+        "return_rate": np.where(known, ends.state.rates[np.arange(len(removed)), removed], np.nan),
     }
     means = {
         f"x.{name}": np.where(known, mean[:, i], np.nan) for i, name in enumerate(model.variables)

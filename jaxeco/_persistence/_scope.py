@@ -5,13 +5,11 @@ from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from .._config import is_traced
-from .._ensemble import Chunk, Ensemble, Member, take
+from .._ensemble import Chunk, Ensemble, take
 from .._errors import InputError
-from .._integrate import cancels
 from .._model import (
     Axis,
     Design,
@@ -19,14 +17,15 @@ from .._model import (
     Target,
     check_model,
     is_forced,
-    leaks,
     named_leaves,
-    refuse_leaks,
     resolve,
+    usual_start,
 )
-from .._stability import is_lotka_volterra
-from ._forcing import rates_at, rhythm, usual_start
+from .._states import Effort, EquilibriumSearch, faces_of, is_lotka_volterra, rates_at, rhythm_of
+from .._sweep import check_species_over
 
+DEFAULT_STARTS = 8
+_NEWTON_STARTS = 4  # for each run
 MOST_SPECIES = 8
 MOST_LOTKA_VOLTERRA_SPECIES = 14
 _MOST_OWN_NUMBERS = 64
@@ -96,32 +95,34 @@ def checked_for_verdict(ensemble: Ensemble) -> bool:
     return exact
 
 
+def search_for(
+    chunk: Chunk, effort: Effort, exact: bool = False, residents: object = None
+) -> EquilibriumSearch:
+    """The search for equilibria that goes with `effort`, among `residents` or everywhere."""
+    faces = faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES)
+    return EquilibriumSearch(faces, exact, _NEWTON_STARTS * max(effort.starts, DEFAULT_STARTS))
+
+
 def check_scope(ensemble: Ensemble) -> None:
     """Refuse a model in which absence, or the long run, has no clear meaning."""
     model: Any = ensemble.model
     sample = with_own_parameters(ensemble.sample(64))
     _check_pulses(ensemble)
-    if not cancels(model):
-        try:
-            refuse_leaks(model, sample.map(_leaks)["leaks"].any(axis=0))
-        except InputError as error:
-            raise InputError(
-                f"{error} A stage of a population is not an invader by itself, and this analysis "
-                "does not take populations with several."
-            ) from None
+    try:
+        check_species_over(ensemble)
+    except InputError as error:
+        raise InputError(
+            f"{error} A stage of a population is not an invader by itself, and this analysis "
+            "does not take populations with several."
+        ) from None
     if model.inflow:
         _check_stages(sample, _added(ensemble))
-    if is_forced(model) and np.isnan(rhythm(sample[np.array([0, -1])]).horizon).all():
+    if is_forced(model) and np.isnan(rhythm_of(sample[np.array([0, -1])]).horizon).all():
         raise InputError(
             f"Persistence is about the long run, but the way in which model {model.name!r} "
             "depends on time does not recur: it ends, fades or drifts. Make it repeat, as in "
             "forcing(t % period), or follow a finite run with jaxeco.sweep."
         )
-
-
-def _leaks(member: Member) -> dict[str, Any]:
-    start = jnp.asarray(usual_start(member.model))
-    return {"leaks": leaks(member.model, start, jnp.zeros(()), jnp.full((), 1000.0))}
 
 
 def _added(ensemble: Ensemble) -> list[str]:

@@ -1,25 +1,21 @@
 """The attractors that a design of starts reaches, and the share of starts that each takes."""
 
-from collections.abc import Iterator
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision
-from .._ensemble import Ensemble, Table, take
+from .._ensemble import Chunk, Ensemble
 from .._errors import InputError, warn
 from .._integrate import DEFAULT_MAX_STEPS
-from .._model import Model, check_model, is_forced
+from .._model import Community, Model, check_model
+from .._states import Kind, Points, States, face_keys, first_on_attractor, refined
 from .._sweep import sweep_quietly
-from ._equilibria import as_equilibria, community_label
-from ._search import assessed, roots_from
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_CLOSE = 0.02
 _MOST_ATTRACTORS = 1000
 _NAMELESS = (Regime.UNBOUNDED, Regime.UNSETTLED)
 
@@ -64,97 +60,79 @@ def basins(
     options |= {"store": store, "client": client, "progress": progress}
     # Here an unbounded run is an outcome like any other.
     result = sweep_quietly(model, x0, t1, over=over, transient=transient, **options)
-    status = result["status"]
-    names = "regime", "declining", "x_mean", "x_max", "log10_min", "growth", "period"
-    runs = {
-        n: result[n].values.reshape(status.size, *result[n].shape[status.ndim :]) for n in names
-    }
-    groups = sorted(
-        _groups(runs), key=lambda g: (runs["regime"][g[0]] == Regime.UNSETTLED, -len(g))
-    )
-    basin = np.empty(status.size, dtype=np.int32)
-    for position, members in enumerate(groups):
-        basin[members] = position
-    _warn_of_unsettled(runs["regime"], status.values)
-    rows = [_described(model, take(runs, members)) for members in groups]
+    status, regimes = result["status"], result["regime"].values.ravel()
+    runs = _as_states(result)
+    _, basin, counts = np.unique(_firsts(runs, regimes), return_inverse=True, return_counts=True)
+    groups = np.split(np.argsort(basin, kind="stable"), np.cumsum(counts)[:-1])
+    first = np.array([members[0] for members in groups])
+    order = np.lexsort((-counts, regimes[first] == Regime.UNSETTLED))
+    _warn_of_unsettled(regimes, status.values)
+    typical = States.stacked([_median(runs[groups[k]]) for k in order])
     found = result[["status"]].assign(
-        basin=(status.dims, basin.reshape(status.shape), {"long_name": "attractor reached"}),
-        share=("attractor", np.bincount(basin) / basin.size),
+        basin=(
+            status.dims,
+            np.argsort(order)[basin].astype(np.int32).reshape(status.shape),
+            {"long_name": "attractor reached"},
+        ),
+        share=("attractor", counts[order] / basin.size),
     )
+    columns = _described(Ensemble.alone(model).chunk(), typical, regimes[first[order]], float(t1))
     found = found.assign(
-        {
-            name: (("attractor", "state")[: 1 + np.ndim(first)], np.array([r[name] for r in rows]))
-            for name, first in rows[0].items()
-        },
+        {name: (("attractor", "state")[: v.ndim], v) for name, v in columns.items()}
     )
     found["regime"].attrs.update(flag_attributes(Regime))
-    found = found.assign_coords(attractor=np.arange(len(rows)), state=list(model.variables))
+    found = found.assign_coords(attractor=np.arange(len(order)), state=list(model.variables))
     return found.assign_attrs(analysis="basins")
 
 
-def _alive(runs: Table) -> np.ndarray:
-    """Who survives each run. On a heteroclinic cycle, that is whoever is ever common again."""
-    alive = ~runs["declining"] & ~np.isin(runs["regime"], _NAMELESS)[:, None]
-    present = runs["log10_min"] > -np.inf
-    return np.where((runs["regime"] == Regime.HETEROCLINIC)[:, None], present, alive)
+def _as_states(result: "xr.Dataset") -> States:
+    """Where each run ends. On a heteroclinic cycle, whoever is ever common again survives."""
+
+    def flat(name: str) -> np.ndarray:
+        return result[name].values.reshape(result["status"].size, -1)
+
+    regime = flat("regime")
+    alive = ~flat("declining") & ~np.isin(regime, _NAMELESS)
+    alive = np.where(regime == Regime.HETEROCLINIC, flat("log10_min") > -np.inf, alive)
+    kinds = np.array([Kind.__members__.get(regime.name, Kind.UNSETTLED) for regime in Regime])
+    return States.at(
+        Points(0 * regime[:, 0].astype(int), np.where(alive, np.fmax(flat("x_final"), 1e-300), 0)),
+        kind=kinds[regime[:, 0]],
+        period=flat("period")[:, 0],
+        mean=np.where(alive, flat("x_mean"), 0),
+        highest=np.where(alive, flat("x_max"), 0),
+        log10_min=np.where(alive, flat("log10_min"), -np.inf),
+        rates=np.where(alive, 0, np.nan_to_num(flat("growth"))),
+        error=np.inf,
+    )
 
 
-def _groups(runs: Table) -> Iterator[np.ndarray]:
-    """The members of each attractor."""
-    alive, count = _alive(runs), 0
-    kinds = np.unique(np.column_stack([runs["regime"], alive]), axis=0, return_inverse=True)[1]
-    for kind in np.unique(kinds):
-        waiting = np.flatnonzero(kinds.ravel() == kind)
-        while waiting.size:
-            same = _like_the_first(take(runs, waiting), alive[waiting[0]])
-            same[0] = True
-            yield waiting[same]
-            waiting, count = waiting[~same], count + 1
-            if count > _MOST_ATTRACTORS:
-                raise InputError(
-                    f"The starts end in over {_MOST_ATTRACTORS} different places, as they do on a "
-                    "continuum of neutral states, which have no basins. Use jaxeco.sweep."
-                )
+def _firsts(runs: States, regimes: np.ndarray) -> np.ndarray:
+    """For each run, the first that shares its attractor."""
+    unmeasured = runs.replace(singular=runs.kind == Kind.UNSETTLED)
+    return first_on_attractor(
+        unmeasured, face_keys(regimes.astype(int), runs.x > 0), _MOST_ATTRACTORS
+    )
 
 
-def _like_the_first(runs: Table, alive: np.ndarray) -> np.ndarray:
-    regime = runs["regime"][0]
-    mean, high = runs["x_mean"][:, alive], runs["x_max"][:, alive]
-    low = 10 ** runs["log10_min"][:, alive]
-    if regime == Regime.EQUILIBRIUM:
-        return (np.abs(mean - mean[0]) <= _CLOSE * mean[0]).all(axis=1)
-    if regime == Regime.CYCLE:
-        extremes = np.maximum(np.abs(high - high[0]), np.abs(low - low[0])) <= _CLOSE * high[0]
-        return extremes.all(axis=1) & (np.abs(runs["period"] / runs["period"][0] - 1) <= _CLOSE)
-    if regime == Regime.IRREGULAR:
-        slack = _CLOSE * high[0]
-        inside = np.maximum(low[0] - mean, low - mean[0]) <= slack
-        return (inside & (np.maximum(mean - high[0], mean[0] - high) <= slack)).all(axis=1)
-    return np.ones(len(mean), dtype=bool)
+def _median(runs: States) -> States:
+    names = "period", "mean", "highest", "log10_min", "rates"
+    return runs[:1].replace(
+        **{name: np.median(getattr(runs, name), axis=0)[None] for name in names}
+    )
 
 
-def _described(model: Model, runs: Table) -> dict[str, Any]:
-    regime, alive = Regime(runs["regime"][0]), _alive(runs)[0]
-    levels = {"x_mean": runs["x_mean"], "x_min": 10 ** runs["log10_min"], "x_max": runs["x_max"]}
-    blank = np.nan if regime in _NAMELESS else 0.0
-    levels = {name: np.where(alive, np.median(x, axis=0), blank) for name, x in levels.items()}
-    resists = (np.median(runs["growth"], axis=0) < 0)[~alive & model.is_species].all()
-    stable = bool(resists) and regime not in _NAMELESS
-    if regime == Regime.EQUILIBRIUM and not is_forced(model):
-        chunk, faces, first = Ensemble.alone(model).chunk(), alive[None], np.zeros(1, dtype=int)
-        start = {"member": first, "face": first, "x": levels["x_mean"][None]}
-        table = assessed(chunk, faces, roots_from(chunk, faces, start))
-        exact = as_equilibria(model, table | {"present": faces[table["face"]]})
-        stable = any(one.stable and np.allclose(one.x, start["x"], 5 * _CLOSE, 0) for one in exact)
-        if exact and np.allclose(exact[0].x, start["x"], 5 * _CLOSE, 0):
-            levels = dict.fromkeys(levels, exact[0].x)
-    residents = community_label(compress(model.variables, alive & model.is_species))
+def _described(alone: Chunk, seen: States, regimes: np.ndarray, t1: float) -> dict[str, np.ndarray]:
+    model, named = alone.model, ~np.isin(regimes, _NAMELESS)
+    absent = (seen.x == 0) & model.is_species
+    states = refined(alone, seen.replace(error=absent * np.finfo(float).tiny), t1)
+    levels = {"x_mean": states.mean, "x_min": 10**states.log10_min, "x_max": states.highest}
     return {
-        "regime": np.int8(regime),
-        "residents": "" if regime in _NAMELESS else residents,
-        "stable": stable,
-        "period": np.median(runs["period"]),
-        **levels,
+        "regime": regimes,
+        "residents": np.where(named, [str(Community.of(model, x > 0)) for x in states.x], ""),
+        "stable": states.resists() & named,
+        "period": states.period,
+        **{name: np.where(named[:, None], values, np.nan) for name, values in levels.items()},
     }
 
 

@@ -1,32 +1,32 @@
 """The branches of equilibria along one parameter, and their bifurcations."""
 
 from dataclasses import dataclass
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._batches import check_species_over
-from .._codes import Regime, flag_attributes
+from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision, is_traced
-from .._ensemble import Chunk, Ensemble, Table
+from .._ensemble import Chunk, Ensemble
 from .._errors import InputError, warn
-from .._integrate import Settings
-from .._model import Model, as_bounds, as_count, resolve
-from ._continuation import Atlas, Event
-from ._curve import Family, Node
-from ._equilibria import community_label
-from ._hopf import criticality
-from ._lotka_volterra import is_lotka_volterra
-from ._search import (
+from .._model import Community, Model, as_bounds, as_count, resolve
+from .._states import (
     DEFAULT_STARTS,
+    Effort,
+    Ends,
+    EquilibriumSearch,
+    Kind,
+    Points,
     check_autonomous,
     faces_of,
-    search,
-    solve_exactly,
+    follow_from,
+    is_lotka_volterra,
     typical,
 )
-from ._settle import settle
+from .._sweep import check_species_over
+from ._continuation import Continuation, Event
+from ._curve import Family, Node
+from ._hopf import criticality
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 _MOST_SPECIES = 8
 # Inner seeds avoid round values, at which bifurcations often lie.
 _SEEDS = np.concatenate([[0], (np.arange(15) + 0.5772) / 15, [1]])
-_OSCILLATING = (Regime.CYCLE, Regime.IRREGULAR, Regime.HETEROCLINIC)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Branch:
     def __repr__(self) -> str:
         span = f"{self.value.min():.6g} to {self.value.max():.6g}"
         kind = "partly stable" if self.stable.any() else "never stable"
-        return f"Branch({community_label(self.residents)}: {span}, {kind})"
+        return f"Branch({Community.named(self.residents, self.residents)}: {span}, {kind})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ class BifurcationPoint:
     """At a Hopf point, "supercritical", "subcritical" or "degenerate"."""
 
     def __repr__(self) -> str:
-        notes = [community_label(self.residents)]
+        notes = [str(Community.named(self.residents, self.residents))]
         notes += [f"invader {self.invader}"] if self.invader else []
         notes += [f"{self.criticality}, frequency {self.frequency:.6g}"] if self.frequency else []
         return f"{self.kind} at {self.value:.9g} ({', '.join(notes)})"
@@ -105,7 +104,7 @@ class Bifurcations:
 
         Returns:
             ``x_min``, ``x_max``, ``period`` and ``regime`` along ``member``, with the parameter as
-            a coordinate. A value appears once for each run that oscillates there.
+            a coordinate. A value appears once for each oscillation found there.
         """
         import xarray as xr
 
@@ -113,34 +112,28 @@ class Bifurcations:
         spacing = np.geomspace if 0 < 10 * low <= high else np.linspace
         grid = spacing(low, high, as_count(n, "n"))
         chunk = _along(self.model, self.name, grid)
-        position, x0 = self._spirals(grid)
-        size = len(self.model.variables)
-        found: Table = dict.fromkeys(("x_max", "log10_min", "x_final"), np.zeros((0, size)))
-        found |= {"period": np.zeros(0), "regime": np.zeros(0, np.int8), "at": np.zeros(0, int)}
-        for _ in range(2):
-            if not position.size:
-                break
-            runs = settle(chunk[position], Settings(), x0, runs=4, block=4) | {"at": position}
-            kept = np.isin(runs["regime"], _OSCILLATING)
-            found = {name: np.concatenate([old, runs[name][kept]]) for name, old in found.items()}
-            if not found["at"].size:
-                break
-            position = np.setdiff1d(np.arange(len(grid)), found["at"])
-            x0 = found["x_final"][np.abs(position[:, None] - found["at"]).argmin(axis=1)]
-            x0 = np.maximum(x0, 1e-6 * typical(found["x_max"]))
-        order = np.argsort(found["at"], kind="stable")
+        found = _oscillating(chunk, self._spirals(grid))
+        if len(found):
+            position = np.setdiff1d(np.arange(len(grid)), found.state.member)
+            x0 = found.state.x[np.abs(position[:, None] - found.state.member).argmin(axis=1)]
+            x0 = np.maximum(x0, 1e-6 * typical(found.peak))
+            found = Ends.stacked([found, _oscillating(chunk, Points(position, x0))])
+        found = found[np.argsort(found.state.member, kind="stable")]
+        state, wanders = found.state, found.wanders
+        regime = np.where(state.kind == Kind.CYCLE, Regime.CYCLE, Regime.IRREGULAR)
+        regime = np.where(wanders, Regime.HETEROCLINIC, regime).astype(np.int8)
         variables = {
-            "x_min": (("member", "state"), 10 ** found["log10_min"][order]),
-            "x_max": (("member", "state"), found["x_max"][order]),
-            "period": ("member", found["period"][order]),
-            "regime": ("member", found["regime"][order], flag_attributes(Regime)),
+            "x_min": (("member", "state"), np.where(wanders[:, None], 0, 10**state.log10_min)),
+            "x_max": (("member", "state"), np.where(wanders[:, None], found.peak, state.highest)),
+            "period": ("member", np.where(wanders, np.nan, state.period)),
+            "regime": ("member", regime, flag_attributes(Regime)),
         }
         taken = self.name in (*variables, "member", "state")
         label = f"params.{self.name}" if taken else self.name
-        coords = {label: ("member", grid[found["at"][order]]), "state": list(self.model.variables)}
+        coords = {label: ("member", grid[state.member]), "state": list(self.model.variables)}
         return xr.Dataset(variables, coords, {"parameter": label})
 
-    def _spirals(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _spirals(self, grid: np.ndarray) -> Points:
         """Positions in `grid`, and starts beside the outward spirals there."""
         size = len(self.model.variables)
         scale = typical(np.vstack([np.zeros(size), *(branch.x for branch in self.branches)]))
@@ -157,7 +150,13 @@ class Bifurcations:
                     x = (branch.x[k] + branch.x[k + 1]) / 2
                     positions.append(position)
                     starts.append(np.where(x > 0, x * nudge, 1e-3 * scale))
-        return np.array(positions, dtype=int), np.reshape(starts, (-1, size))
+        return Points(np.array(positions, dtype=int), np.reshape(starts, (-1, size)))
+
+
+def _oscillating(chunk: Chunk, starts: Points) -> Ends:
+    ends = follow_from(chunk, starts, Effort(1))
+    moving = np.isin(ends.state.kind, (Kind.CYCLE, Kind.IRREGULAR)) | ends.wanders
+    return ends[moving & (ends.status == Status.OK)]
 
 
 def _along(model: Model, name: str, values: np.ndarray) -> Chunk:
@@ -190,32 +189,28 @@ def bifurcations(
     faces = faces_of(chunk, residents, _MOST_SPECIES)
     check_species_over(chunk.ensemble)
     exact = is_lotka_volterra(model, [target])
-    table = solve_exactly(chunk, faces) if exact else search(chunk, faces, starts)
-    x, scale = table["x"], typical(table["x"])
+    found, _ = EquilibriumSearch(faces, exact, starts)(chunk)
+    x, scale = found.x, typical(found.x)
     family.small = 0.3 * np.vstack([np.where(x > 0, x, scale), scale]).min(axis=0)
-    points = np.column_stack([x, _SEEDS[table["member"]]])[~table["singular"]]
+    points = np.column_stack([x, _SEEDS[found.member]])[~found.singular]
     seeds = [family.correct(z, z[:-1] > 0, len(scale)) for z in points]
-    atlas = Atlas(family, list(filter(None, seeds)), faces)
-    _warn_of_gaps(atlas, name, faces[table["face"][table["singular"]]])
+    followed = Continuation(family, list(filter(None, seeds)), faces)
+    _warn_of_gaps(followed, name, x[found.singular] > 0)
     order = {face.tobytes(): position for position, face in enumerate(faces)}
-    curves = sorted(atlas.curves, key=lambda curve: order[curve[0].present.tobytes()])
+    curves = sorted(followed.curves, key=lambda curve: order[curve[0].present.tobytes()])
     return Bifurcations(
         model,
         name,
         (low, high),
         [_branch(family, curve) for curve in curves],
-        sorted((_point(family, event) for event in atlas.events), key=lambda point: point.value),
+        sorted((_point(family, event) for event in followed.events), key=lambda point: point.value),
     )
-
-
-def _residents(model: Model, present: np.ndarray) -> tuple[str, ...]:
-    return tuple(compress(model.variables, present & model.is_species))
 
 
 def _branch(family: Family, curve: list[Node]) -> Branch:
     z = np.array([node.z for node in curve])
     return Branch(
-        _residents(family.model, curve[0].present),
+        tuple(Community.of(family.model, curve[0].present)),
         family.value(z[:, -1]),
         z[:, :-1],
         -np.sort([-node.eigenvalues for node in curve], axis=1),
@@ -225,7 +220,7 @@ def _branch(family: Family, curve: list[Node]) -> Branch:
 
 def _point(family: Family, event: Event) -> BifurcationPoint:
     model, x, value = family.model, event.node.z[:-1], float(family.value(event.node.z[-1]))
-    common = event.kind, value, x, _residents(model, event.node.present)
+    common = event.kind, value, x, tuple(Community.of(model, event.node.present))
     if event.frequency is None:
         return BifurcationPoint(
             *common, None if event.invader is None else model.variables[event.invader]
@@ -234,14 +229,14 @@ def _point(family: Family, event: Event) -> BifurcationPoint:
     return BifurcationPoint(*common, None, event.frequency, criticality(there, x, event.frequency))
 
 
-def _warn_of_gaps(atlas: Atlas, name: str, singular: np.ndarray) -> None:
-    family, gaps = atlas.family, []
+def _warn_of_gaps(followed: Continuation, name: str, singular: np.ndarray) -> None:
+    family, gaps = followed.family, []
     for face, count in zip(*np.unique(singular, axis=0, return_counts=True), strict=True):
         if count > 2:
-            label = community_label(_residents(family.model, face))
+            label = Community.of(family.model, face)
             gaps.append(f"{label} has a continuum of equilibria, which is left out")
-    for node in atlas.dead_ends:
-        label = community_label(_residents(family.model, node.present))
+    for node in followed.dead_ends:
+        label = Community.of(family.model, node.present)
         value = family.value(node.z[-1])
         gaps.append(f"a branch of {label} could not be followed past {name} = {value:.6g}")
     if gaps:

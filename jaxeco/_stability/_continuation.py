@@ -26,7 +26,7 @@ class Event:
     """Which of the two curves, "without" and "with" the invader, have been followed."""
 
 
-class Atlas:
+class Continuation:
     """The curves through some seeds, and all on `faces` that join them at transcritical points."""
 
     def __init__(self, family: Family, seeds: list[Node], faces: np.ndarray) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._model import Model, Target
-from ._face import UNRESOLVED, Rates
+from .._states import ONLY_FLOOR, UNRESOLVED, Rates, real_signs
 
 _MOST_CORRECTIONS = 12
 
@@ -122,11 +122,9 @@ class Family:
         if not all(np.isfinite(block).all() for block in blocks):
             return None
         spectra = [-np.sort(-np.linalg.eigvals(block).astype(complex)) for block in blocks]
-        doubts = [UNRESOLVED * abs(v) + 1e-12 * abs(v).max(initial=0) for v in spectra]
-        doubts.append(UNRESOLVED * np.abs(own[absent]).sum(axis=1) + 1e-45)
-        values = np.concatenate([*spectra, rates[absent]])
-        signs = np.sign(values.real) * (np.abs(values.real) > np.concatenate(doubts))
-        return Node(z, present, slopes, values, signs)
+        resolved = np.abs(rates) > UNRESOLVED * np.abs(own).sum(axis=1) + ONLY_FLOOR
+        signs = np.concatenate([*map(real_signs, spectra), (np.sign(rates) * resolved)[absent]])
+        return Node(z, present, slopes, np.concatenate([*spectra, rates[absent]]), signs)
 
     def tangent(self, node: Node, like: np.ndarray) -> np.ndarray:
         """The unit tangent in `units`, in the direction of `like`."""

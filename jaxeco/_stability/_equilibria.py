@@ -1,7 +1,7 @@
 """Every equilibrium of one model, and how each moves with the parameters."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -13,30 +13,29 @@ import numpy as np
 from jax import Array
 
 from .._config import double_precision, is_traced
-from .._ensemble import Ensemble, Table, take
+from .._ensemble import Ensemble
 from .._errors import InputError
 from .._integrate import check_species
-from .._model import Model, as_count, numeric_leaves, resolve
-from ._face import assess, implicit, newton
-from ._lotka_volterra import is_lotka_volterra
-from ._search import (
+from .._linalg import eigenvalues_of
+from .._model import Community, Model, Target, as_count, numeric_leaves, resolve
+from .._states import (
     DEFAULT_STARTS,
-    MOST_LOTKA_VOLTERRA_SPECIES,
     MOST_SPECIES,
+    EquilibriumSearch,
+    assess,
     check_autonomous,
     faces_of,
-    search,
-    solve_exactly,
+    implicit,
+    is_lotka_volterra,
+    newton,
+    place_among,
 )
-from ._spectrum import eigenvalues_of, is_degenerate
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def community_label(names: Iterable[str]) -> str:
-    """A label such as "x1+y", or "none" for the empty community."""
-    return "+".join(names) or "none"
+_MOST_LOTKA_VOLTERRA_SPECIES = 16
 
 
 @jax.tree_util.register_dataclass
@@ -44,11 +43,11 @@ def community_label(names: Iterable[str]) -> str:
 class Equilibrium:
     """A steady state, with its linearisation."""
 
-    x: Any
+    x: np.ndarray
     """The density of each variable. That of an absent species is exactly 0."""
-    eigenvalues: Any
+    eigenvalues: np.ndarray
     """Those of the whole Jacobian, absent species included, by falling real part."""
-    invasion_rates: dict[str, Any]
+    invasion_rates: dict[str, float]
     """The per-capita growth rate of each absent species."""
     variables: tuple[str, ...] = field(metadata={"static": True})
     residents: tuple[str, ...] = field(metadata={"static": True})
@@ -70,7 +69,7 @@ class Equilibrium:
                 f"follow needs a model of the variables {', '.join(self.variables)}. "
                 "Make it with model.replace(...)."
             )
-        return _follow(model, self.x)
+        return _follow(model, jnp.asarray(self.x))
 
     def __repr__(self) -> str:
         kind = "stable" if self.stable else "degenerate" if self.degenerate else "unstable"
@@ -78,48 +77,36 @@ class Equilibrium:
         shown = [
             f"{name}={value:.6g}" for name, value in zip(self.variables, x, strict=True) if value
         ]
-        return f"Equilibrium({community_label(self.residents)}: {', '.join([kind, *shown])})"
+        community = Community.named(self.variables, self.residents)
+        return f"Equilibrium({community}: {', '.join([kind, *shown])})"
 
 
 @eqx.filter_jit
 def _follow(model: Model, x: Array) -> Array:
-    point = assess(model, x > 0, newton(model, x > 0, x)[0])
-    return implicit(model, x > 0, point.x) * jnp.where(point.found & ~point.singular, 1, jnp.nan)
+    point = assess(model, newton(model, x)[0])
+    return implicit(model, point.x) * jnp.where(point.found & ~point.singular, 1, jnp.nan)
 
 
-def _equilibrium_table(model: Model, residents: Any, starts: int) -> Table:
-    """A row for each equilibrium of a checked model.
-
-    The columns are `present`, which is the mask of the face, and the fields of a `FacePoint`.
-    """
+def _found(model: Model, residents: Any, starts: int) -> list[Equilibrium]:
     chunk, exact = Ensemble.alone(model).chunk(), is_lotka_volterra(model, varying=())
-    faces = faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
+    faces = faces_of(chunk, residents, _MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
     check_species(model)
-    table = solve_exactly(chunk, faces) if exact else search(chunk, faces, starts)
-    table = take(table, np.lexsort((*table["x"].T[::-1], table["face"])))
-    return table | {"present": faces[table["face"]]}
-
-
-def as_equilibria(model: Model, table: Table) -> list[Equilibrium]:
-    """The rows of an `_equilibrium_table` as objects."""
-    eigenvalues = eigenvalues_of(table["jacobian"])
-    degenerate = is_degenerate(table, eigenvalues)
-    stable = ~degenerate & (eigenvalues[:, 0].real < 0)
-    names, species = model.variables, model.is_species
-    masks = (table["present"] & species).tolist(), (~table["present"] & species).tolist()
-    columns = table["x"], eigenvalues, table["rates"].tolist(), *masks
+    found, stability = EquilibriumSearch(faces, exact, starts)(chunk)
+    flags = stability.resists(found), stability.is_degenerate(found)
+    names, absent = model.variables, (found.x == 0) & model.is_species
+    columns = found.x, eigenvalues_of(found.jacobian), found.rates.tolist(), absent.tolist()
+    rows = list(zip(*columns, *(values.tolist() for values in flags), strict=True))
     return [
         Equilibrium(
             x,
             values,
-            dict(compress(zip(names, rates, strict=True), absent)),
+            dict(compress(zip(names, rates, strict=True), lacking)),
             names,
-            tuple(compress(names, present)),
-            *flags,
+            tuple(Community.of(model, x > 0)),
+            *kinds,
         )
-        for x, values, rates, present, absent, *flags in zip(
-            *columns, stable.tolist(), degenerate.tolist(), strict=True
-        )
+        for k in np.lexsort((*found.x.T[::-1], place_among(faces, found.x > 0)))
+        for x, values, rates, lacking, *kinds in [rows[k]]
     ]
 
 
@@ -152,32 +139,33 @@ def equilibria(
             "jit or vmap. Call it outside and use equilibrium.follow(model) inside, or use "
             "jaxeco.stability_map."
         )
-    found = as_equilibria(model, _equilibrium_table(fixed, residents, starts))
+    found = _found(fixed, residents, starts)
     return [_with_derivatives(model, one) for one in found] if is_traced(model) else found
 
 
 @eqx.filter_jit
 def _linearised(model: Model, x: Array) -> tuple[Array, Array, Array]:
-    point = assess(model, x > 0, implicit(model, x > 0, x))
+    point = assess(model, implicit(model, x))
     values = jnp.linalg.eigvals(point.jacobian)
     return point.x, values[jnp.lexsort((-values.imag, -values.real))], point.rates
 
 
 def _with_derivatives(model: Model, equilibrium: Equilibrium) -> Equilibrium:
-    x, eigenvalues, rates = _linearised(model, equilibrium.x)
+    x, eigenvalues, rates = _linearised(model, jnp.asarray(equilibrium.x))
     invasion = {name: rates[model.variables.index(name)] for name in equilibrium.invasion_rates}
-    return dataclasses.replace(equilibrium, x=x, eigenvalues=eigenvalues, invasion_rates=invasion)
+    traced: dict[str, Any] = {"x": x, "eigenvalues": eigenvalues, "invasion_rates": invasion}
+    return dataclasses.replace(equilibrium, **traced)
 
 
 @eqx.filter_jit
-def _derivatives(model: Model, x: Array, targets: tuple[Any, ...]) -> tuple[Any, ...]:
+def _derivatives(model: Model, x: Array, targets: tuple[Target, ...]) -> tuple[Any, ...]:
     def moved(values: list[Array]) -> Array:
         changed = model
         for target, value in zip(targets, values, strict=True):
             changed, _ = target.set(changed, None, value)
-        return implicit(changed, x > 0, x)
+        return implicit(changed, x)
 
-    return assess(model, x > 0, x), jax.jacrev(moved)([target.get(model) for target in targets])
+    return assess(model, x), jax.jacrev(moved)([target.get(model) for target in targets])
 
 
 @double_precision
@@ -213,7 +201,7 @@ def equilibrium_sensitivities(
     for position, target in enumerate(targets):
         if any(target.overlaps(other) for other in targets[:position]):
             raise InputError(f"parameters lists {target.key!r}, or a part of it, twice. Keep one.")
-    point, derivatives = _derivatives(model, equilibrium.x, targets)
+    point, derivatives = _derivatives(model, jnp.asarray(equilibrium.x), targets)
     if not point.found:
         raise InputError(
             f"{equilibrium!r} is not an equilibrium at this model's parameters. "

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._model import Model
-from ._face import Rates
+from .._states import Rates
 
 
 @eqx.filter_jit

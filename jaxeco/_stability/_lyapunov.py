@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._batches import check_species_over, checked_times, design_start, map_runs, warn_of_failures
 from .._codes import Status
 from .._config import double_precision
-from .._ensemble import Ensemble, Field, Layout, Member, run
+from .._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, run
 from .._integrate import (
     DEFAULT_MAX_STEPS,
     Driver,
     Run,
     Settings,
-    System,
     checked_settings,
 )
 from .._model import Design, Model, check_model, provenance
+from .._sweep import check_species_over, checked_times, design_start, map_runs, warn_of_failures
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,39 +43,35 @@ class _Perturbed(NamedTuple):
     """How far to advance at once."""
 
 
-def _log_sizes(system: System, state: _Perturbed) -> Array:
-    point = state.run.point
-    densities = jnp.where(system.model.is_species, system.logarithms(point.y, point.weights), 0)
+def _log_sizes(driver: Driver, state: _Perturbed) -> Array:
+    densities = jnp.where(driver.model.is_species, driver.logarithms(state.run), 0)
     return jnp.where(state.peaks > -jnp.inf, state.logs + densities - state.peaks, -jnp.inf)
 
 
 def _carried(driver: Driver, state: _Perturbed, end: Array) -> _Perturbed:
     """`state` at `end`, or as near to it as its reach allows."""
-    system, start = driver.system, state.run.point
+    start = state.run
     stop = jnp.minimum(end, start.t + state.reach)
 
-    def advanced(y: Any) -> tuple[Array, Run]:
-        point = start._replace(y=y, x=system.densities(y, start.weights))
-        after = driver.advance(
-            state.run._replace(point=point, memory=driver.stepper.memory(point)), stop
-        )
-        return system.join(after.point.y), after
+    def advanced(y: Array) -> tuple[Array, Run]:
+        after = driver.advance(driver.moved(start, y), stop)
+        return driver.coordinates(after), after
 
     # The perturbation of a dying species' logarithm outgrows any float, but affects nobody.
     excess = jnp.maximum(0, state.logs - _LARGEST_LOG)
-    tangent = system.split(state.signs * jnp.exp(state.logs - excess))
-    _, change, after = jax.jvp(advanced, (start.y,), (tangent,), has_aux=True)
-    densities = system.logarithms(after.point.y, after.point.weights)
-    absent = system.model.is_species & (densities == -jnp.inf)
+    tangent = state.signs * jnp.exp(state.logs - excess)
+    _, change, after = jax.jvp(advanced, (driver.coordinates(start),), (tangent,), has_aux=True)
+    densities = driver.logarithms(after)
+    absent = driver.model.is_species & (densities == -jnp.inf)
     logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.abs(change)) + excess)
     new = state._replace(
         run=after, signs=jnp.sign(change), logs=logs, peaks=jnp.maximum(state.peaks, densities)
     )
-    sizes = _log_sizes(system, new)
-    if not driver.stepper.is_explicit:
+    sizes = _log_sizes(driver, new)
+    if not driver.is_explicit:
         # At an equilibrium, a stiff solver's steps would outgrow the perturbation's changes.
         moved = jnp.abs(
-            new.signs * jnp.exp(sizes) - state.signs * jnp.exp(_log_sizes(system, state))
+            new.signs * jnp.exp(sizes) - state.signs * jnp.exp(_log_sizes(driver, state))
         ).max()
         reach = jnp.maximum(0.3 * state.reach, 0.5 * (stop - start.t) / moved)
         new = new._replace(reach=jnp.fmin(jnp.minimum(1.5 * state.reach, end), reach))
@@ -89,9 +84,9 @@ def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -
 
     def leg(state: _Perturbed, end: Array) -> tuple[_Perturbed, Array]:
         def short(state: _Perturbed) -> Array:
-            return (state.run.status == Status.OK) & (state.run.point.t < end * (1 - 1e-12))
+            return (state.run.status == Status.OK) & (state.run.t < end * (1 - 1e-12))
 
-        if driver.stepper.is_explicit:
+        if driver.is_explicit:
             state = _carried(driver, state, end)
         else:
             state = lax.while_loop(short, lambda state: _carried(driver, state, end), state)
@@ -100,7 +95,7 @@ def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -
     x0, first, species = member.x0, driver.start(member.x0), member.model.is_species
     direction = np.random.default_rng(0).uniform(0.5, 1, len(species))
     logs = jnp.log(direction * jnp.where(species, x0 > 0, jnp.where(x0 > 0, x0, x0.max())))
-    signs, reach = (-1.0) ** jnp.arange(len(species)), t1 if driver.stepper.is_explicit else first.h
+    signs, reach = (-1.0) ** jnp.arange(len(species)), t1 if driver.is_explicit else first.next_step
     state = _Perturbed(first, signs, logs, jnp.log(x0), 0 * t1, reach)
     shares = np.arange(1, _BATCHES * _LEGS_A_BATCH + 1) / (_BATCHES * _LEGS_A_BATCH)
     ends = jnp.concatenate([transient * shares, transient * (1 - shares) + t1 * shares])
@@ -115,10 +110,8 @@ def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -
     return results | {"status": status.astype(np.int8)}
 
 
-def _task(
-    settings: Settings, times: tuple[Any, Any], block: int, chunk: Any
-) -> dict[str, np.ndarray]:
-    return map_runs(_exponent, chunk, settings, *times, block=block)
+def _task(settings: Settings, times: tuple[float, float], chunk: Chunk) -> Table:
+    return map_runs(_exponent, chunk, settings, *times)
 
 
 @double_precision
@@ -150,8 +143,7 @@ def lyapunov_exponent(
     ensemble = Ensemble.of(model, start, design)
     settings = checked_settings(model, rtol, solver, None, max_steps, np.float64)
     end, transient, _ = checked_times(t1, transient, None)
-    check_species_over(ensemble, end)
-    block = 1 if over is None else 32
+    check_species_over(ensemble, (0, end))
     fields = {
         "lyapunov_exponent": Field("largest Lyapunov exponent"),
         "stderr": Field("its standard error"),
@@ -159,7 +151,7 @@ def lyapunov_exponent(
     }
     times = {"t1": float(end), "transient": float(transient)}
     attrs = provenance("lyapunov_exponent", model, start, **times, **settings.attributes())
-    task, layout = partial(_task, settings, (transient, end), block), Layout(fields, {}, attrs)
-    result = run(task, ensemble, layout, block=block, store=store, client=client, progress=progress)
+    task, layout = partial(_task, settings, (transient, end)), Layout(fields, {}, attrs)
+    result = run(task, ensemble, layout, store=store, client=client, progress=progress)
     warn_of_failures(result["status"].expand_dims("run") if over is None else result["status"])
     return float(result["lyapunov_exponent"]) if over is None else result

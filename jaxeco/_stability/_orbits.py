@@ -4,37 +4,29 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from .._codes import Regime, Status
 from .._config import double_precision, is_traced
-from .._ensemble import Ensemble
+from .._ensemble import Chunk, Ensemble
 from .._errors import InputError
 from .._integrate import Settings, check_species, checked_settings
-from .._kernel import compiled
-from .._model import (
-    Every,
-    Model,
-    as_finite,
-    as_start,
-    check_model,
-    depends_on_time,
-    in_phase,
-    is_forced,
-    value_of,
+from .._model import Community, Model, as_finite, as_start, check_model, is_forced
+from .._states import (
+    Effort,
+    Kind,
+    Orbits,
+    Points,
+    checked_period,
+    cycle_states,
+    follow_from,
+    run,
+    shoot,
 )
-from ..solvers import Rodas5P, Tsit5
-from ._equilibria import community_label
-from ._settle import settle, summaries
-from ._shooting import Orbit, shoot
 
-_RUNS = 5
 _MOST_STEPS = 2_000_000
-_MOST_EXPLICIT_STEPS = 100_000  # in one period, before the stiff solver takes over
-
-_shoot = compiled(shoot)
+_STEPS_TO_SETTLE = 500_000
+_SAME_ORBIT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +51,8 @@ class PeriodicOrbit:
 
     def __repr__(self) -> str:
         kind = "stable" if self.stable else "not stable"
-        return f"PeriodicOrbit({community_label(self.residents)}: {kind}, period {self.period:.7g})"
+        community = Community.named(self.variables, self.residents)
+        return f"PeriodicOrbit({community}: {kind}, period {self.period:.7g})"
 
 
 @double_precision
@@ -77,8 +70,8 @@ def periodic_orbit(
     Args:
         model: Any model. Pulses must be periodic.
         x0: A start. Species that are absent from it, or die out, are absent from the orbit.
-        period: For a forced model, the period of the forcing or a multiple; that of a lone pulse
-            is the default. Without forcing it is a guess, and `x0` is then taken to lie near the
+        period: For a forced model, the period of the forcing or a multiple, by default found
+            from the model. Without forcing it is a guess, and `x0` is then taken to lie near the
             orbit, which may be unstable.
         transient: How long to run before shooting; 0 shoots from `x0`. By default the run lasts
             until it settles, unless `period` is a guess.
@@ -91,24 +84,23 @@ def periodic_orbit(
     settings = checked_settings(model, rtol, solver, None, _MOST_STEPS, np.float64)
     length = None if period is None else _as_time(period, "period")
     wait = None if transient is None else _as_time(transient, "transient", least=0)
+    alone, start = Ensemble.alone(model).chunk(), Points.for_all(1, x[None])
     if forced:
-        length = _forcing_period(model, x, length)
+        length = checked_period(alone, length)
     elif length is not None and wait is None:
         wait = 0.0
     if wait == 0 and length is None:
         raise InputError("With transient=0 nothing shows the period. Give a guess as period=.")
-    check_species(model, x, 0.0, length or 1.0)
-    model = jax.tree.map(lambda v: np.asarray(v) if eqx.is_array(v) else v, in_phase(model))
+    check_species(model, x, (0.0, length) if length else None)
     if wait != 0:
-        x, length = _approached(model, x, length, wait, settings)
-    orbit = _closed(model, x, length, settings)
-    if not orbit.found:
+        start, length = _approached(alone, start, length, wait, settings)
+    if not len(orbit := shoot(alone, start, np.array([length]), settings)):
         raise InputError(
             f"Shooting found no periodic orbit of period about {length:.6g} near this start. Give "
             "an x0 nearer to it, or a longer transient"
             + ("." if forced else ", or another period.")
         )
-    return _described(model, orbit if forced else _once_round(model, orbit, settings), settings)
+    return _described(alone, orbit if forced else _once_round(alone, orbit, settings), settings)
 
 
 def _as_time(value: Any, what: str, least: float = 1e-300) -> float:
@@ -120,98 +112,56 @@ def _as_time(value: Any, what: str, least: float = 1e-300) -> float:
     return float(time)
 
 
-def _forcing_period(model: Model, x: np.ndarray, period: float | None) -> float:
-    """`period`, or that of the pulses, checked against the pulses and the model's function."""
-    schedules: list[Any] = [times for pulse in model.pulses for times in pulse.times]
-    if not all(isinstance(times, Every) for times in schedules):
-        raise InputError("A periodic orbit needs periodic pulses. Give them as Pulse(every=...).")
-    intervals = np.array([value_of(model, times.period) for times in schedules], np.float64)
-    if period is None:
-        if depends_on_time(model):
-            raise InputError(f"Model {model.name!r} depends on time. Give its period as period=.")
-        period = float(intervals.max())
-    counts = period / intervals
-    repeats = np.allclose(counts, np.maximum(1, counts.round()), rtol=1e-13, atol=0)
-    if depends_on_time(model):
-        times, state = (
-            period * np.random.default_rng(0).random(32),
-            np.where(x > 0, x, x.max() or 1),
-        )
-        now, later = (np.asarray(_along_time(model, t, state)) for t in (times, times + period))
-        repeats &= bool((abs(later - now) <= 1e-4 * np.ptp(now, axis=0) + 1e-12 * abs(now)).all())
-    if not repeats:
-        raise InputError(
-            f"The forcing and pulses of model {model.name!r} do not repeat after {period:.10g}. "
-            "Give as period= a time after which all of them do."
-        )
-    return period
-
-
-_along_time = eqx.filter_jit(lambda model, ts, x: jax.vmap(model.rates, (0, None))(ts, x))
-
-
 def _approached(
-    model: Model, x0: np.ndarray, period: float | None, transient: float | None, settings: Settings
-) -> tuple[np.ndarray, float]:
-    """Where a run from `x0` ends, without the species that are dying, and the period there."""
-    forcing = period if period and is_forced(model) else 0
+    alone: Chunk, start: Points, period: float | None, transient: float | None, settings: Settings
+) -> tuple[Points, float]:
+    """Where a run from `start` ends, without the species that are dying, and the period there."""
+    forcing = period if is_forced(alone.model) else None
     if transient is None:
-        run = settle(Ensemble.alone(model).chunk(), settings, x0[None], _RUNS, forcing)
+        ends = follow_from(alone, start, Effort(1, _STEPS_TO_SETTLE, settings=settings), forcing)
+        status, x, found = ends.status[0], ends.state.x, ends.state.period[0]
+        regime = "heteroclinic" if ends.wanders[0] else Kind(ends.state.kind[0]).name.lower()
     else:
-        t1 = np.array([forcing * np.ceil(transient / forcing) if forcing else transient])
-        run = summaries(Ensemble.alone(model).chunk(), settings, x0[None], t1 / 2, t1)
-    status, regime = Status(run["status"][0]), Regime(run["regime"][0])
+        span = np.array([forcing * np.ceil(transient / forcing) if forcing else transient])
+        out = run(alone, start, span, 0.5, settings=settings)
+        status, x, found = out.status[0], np.where(out.declining, 0, out.x_final), out.period[0]
+        regime = Regime(out.regime[0]).name.lower()
     if status != Status.OK:
+        raise InputError(f"The run from x0 stopped: {Status(status).explanation}.")
+    if period is None and regime != "cycle":
         raise InputError(
-            f"The run from x0 stopped at t = {run['t_end'][0]:.6g}: {status.explanation}."
+            f"The regime of the run from x0 is {regime}, not a cycle. Try another start or a "
+            "longer transient. For an unstable orbit, give an x0 near it and a guess as period=."
         )
-    if period is None and regime != Regime.CYCLE:
-        raise InputError(
-            f"By t = {run['t_end'][0]:.6g} the regime of the run from x0 is {regime.name.lower()}, "
-            "not a cycle. Try another start or a longer transient. For an unstable orbit, give an "
-            "x0 near it and a guess as period=."
-        )
-    return np.where(run["declining"][0], 0, run["x_final"][0]), period or float(run["period"][0])
+    return start.replace(x=x), period or float(found)
 
 
-def _closed(model: Model, x: Any, period: Any, settings: Settings) -> Orbit:
-    def by(solver: Any, steps: int) -> Orbit:
-        chosen = Settings(rtol=settings.rtol, solver=solver, max_steps=steps)
-        return jax.tree.map(np.asarray, _shoot(model, x, np.float64(period), chosen))
-
-    if settings.solver is not None:
-        return by(settings.solver, _MOST_STEPS)
-    orbit = by(Tsit5(), _MOST_EXPLICIT_STEPS)
-    stiff = orbit.status in (Status.MAX_STEPS, Status.STEP_TOO_SMALL)
-    return by(Rodas5P(), _MOST_STEPS) if stiff else orbit
-
-
-def _once_round(model: Model, orbit: Orbit, settings: Settings) -> Orbit:
+def _once_round(alone: Chunk, orbit: Orbits, settings: Settings) -> Orbits:
     """`orbit` with its least period, in case it goes round several times."""
     for turns in (2, 3, 5, 7):
-        shorter = _closed(model, orbit.x, orbit.period / turns, settings)
-        same = np.allclose([*shorter.x, turns * shorter.period], [*orbit.x, orbit.period], 1e-5, 0)
-        if shorter.found and same:
-            return _once_round(model, shorter, settings)
+        shorter = shoot(alone, orbit, orbit.period / turns, settings)
+        ours, theirs = np.c_[shorter.x, turns * shorter.period], np.c_[orbit.x, orbit.period]
+        if len(shorter) and np.allclose(ours, theirs, _SAME_ORBIT, 0):
+            return _once_round(alone, shorter, settings)
     return orbit
 
 
-def _described(model: Model, orbit: Any, settings: Settings) -> PeriodicOrbit:
-    names, absent = model.variables, (orbit.x == 0) & model.is_species
-    within = np.linalg.eigvals(orbit.monodromy[np.ix_(~absent, ~absent)]).astype(complex)
-    within = within[np.argsort(np.abs(within))][0 if is_forced(model) else 1 :]
+def _described(alone: Chunk, orbit: Orbits, settings: Settings) -> PeriodicOrbit:
+    model, state = alone.model, cycle_states(alone, orbit, settings)
+    x, rates, period = state.x[0], state.rates[0], float(state.period[0])
+    absent = (x == 0) & model.is_species
+    within = orbit.multipliers[0, : (~absent).sum() - (not is_forced(model))]
     with np.errstate(over="ignore"):
-        multipliers = np.concatenate([within, np.exp(orbit.rates[absent] * orbit.period)])
-    # Neutral orbits have a double multiplier of 1, but the trivial one has been projected out.
-    attracts = (np.abs(within) < 1 - 1e3 * settings.rtol).all()
-    run = summaries(Ensemble.alone(model).chunk(), settings, orbit.x[None], 0, orbit.period[None])
+        multipliers = np.concatenate([within, np.exp(rates[absent] * period)])
     return PeriodicOrbit(
-        names,
-        tuple(compress(names, model.is_species & ~absent)),
-        orbit.x,
-        float(orbit.period),
+        model.variables,
+        tuple(Community.of(model, x > 0)),
+        x,
+        period,
         multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
-        bool(attracts and (orbit.rates < -orbit.rate_error)[absent].all()),
-        dict(compress(zip(names, orbit.rates.tolist(), strict=True), absent)),
-        *(run[name][0] for name in ("x_mean", "x_max", "log10_min")),
+        bool(state.resists()[0]),
+        dict(compress(zip(model.variables, rates.tolist(), strict=True), absent)),
+        state.mean[0],
+        state.highest[0],
+        state.log10_min[0],
     )

@@ -9,8 +9,8 @@ from jax import Array
 
 from .._errors import InputError, unknown_name
 from .._model import Model
+from .._states import check_autonomous, jacobian_at
 from ._equilibria import Equilibrium, equilibria
-from ._search import check_autonomous
 
 _OFFSET = 1e-5
 _LONGEST = 12.0  # in widths of the window
@@ -64,7 +64,7 @@ class Plane:
 
     def linearised(self, equilibrium: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues within the plane, by rising real part, and their directions as rows."""
-        jacobian = np.asarray(_jacobian(self.model, equilibrium.x + 1e-100))
+        jacobian = np.asarray(jacobian_at(self.model, equilibrium.x + 1e-100))
         block = np.nan_to_num(jacobian[np.ix_(self.columns, self.columns)])
         values, vectors = np.linalg.eig(block)
         order = np.argsort(values.real)
@@ -106,8 +106,3 @@ class Plane:
                     path = solve_ivp(backward, (0, _LONGEST), rest + step, **options)
                     curves.append(np.vstack([rest, path.y.T]) * window)
         return curves
-
-
-@eqx.filter_jit
-def _jacobian(model: Model, x: Array) -> Array:
-    return jax.jacfwd(model, 1)(0.0, x)

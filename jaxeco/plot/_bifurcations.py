@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._errors import InputError, unknown_name
-from .._stability import Bifurcations, community_label
+from .._model import Community
+from .._stability import Bifurcations
 from ._canvas import with_plain_log_ticks
 from ._style import COLOURS, DARK, axes, legend_beside, text
 
@@ -67,7 +68,7 @@ def _draw_branches(ax: Axes, result: Bifurcations, column: int) -> None:
             )
             ax.plot(branch.value[span], branch.x[span, column], color=colour, **style)
     for residents, colour in colours.items():
-        name = community_label(residents) if residents else "no species"
+        name = str(Community.named(result.model.species, residents)) if residents else "no species"
         ax.plot([], [], color=colour, linewidth=2.2, label=text(name))
     ax.plot([], [], color=DARK, linewidth=2.2, label="stable")
     ax.plot([], [], "--", color=DARK, linewidth=1.1, label="not stable")

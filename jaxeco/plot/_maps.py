@@ -9,6 +9,7 @@ from matplotlib.colors import CenteredNorm
 
 from .._codes import Regime, Status
 from .._errors import InputError, unknown_name
+from .._model import Community
 from .._sweep import survivors
 from ._canvas import draw_categories, draw_values, is_geometric, swept_names
 from ._style import COLOURS, DARK, GREY, axes, text
@@ -34,7 +35,7 @@ def _community_label(names: list[str], alive: np.ndarray) -> str:
     lost = [name for name in names if name not in living]
     if len(living) > _MOST_NAMES and len(lost) < len(living):
         return "all but " + ", ".join(lost) if lost else f"all {len(names)}"
-    return "+".join(living) or "none"
+    return str(Community.named(tuple(names), living))
 
 
 def survivor_map(

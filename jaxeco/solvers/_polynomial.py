@@ -1,35 +1,12 @@
 """Dense output as a polynomial in the fraction of the step."""
 
-import functools
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-
-def horner(coefficients: Sequence[Any], theta: Any) -> Any:
-    """The polynomial with these coefficients, from the constant up, at `theta`."""
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = lax.add(lax.mul(value, theta), coefficient)
-    return value
-
-
-def combination(weights: Iterable[float], trees: Sequence[Any]) -> Any:
-    """The weighted sum of pytrees."""
-    pairs = [(float(w), tree) for w, tree in zip(weights, trees, strict=True) if w != 0]
-
-    def total(*leaves: Any) -> Any:
-        terms = (
-            leaf if weight == 1 else lax.mul(leaf.dtype.type(weight), leaf)
-            for (weight, _), leaf in zip(pairs, leaves, strict=True)
-        )
-        return functools.reduce(lax.add, terms)
-
-    return jax.tree.map(total, *(tree for _, tree in pairs))
+from .._linalg import horner
 
 
 class PolynomialInterpolation(diffrax.AbstractLocalInterpolation):

@@ -6,8 +6,9 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from .._linalg import combination
 from ._linear import shifted_solver
-from ._polynomial import PolynomialInterpolation, combination
+from ._polynomial import PolynomialInterpolation
 
 # Stage i solves (I/γh - J) k_i = f(t + NODES_i h, y + Σ A_ij k_j) + Σ C_ij k_j / h + D_i h ∂f/∂t.
 # The last three stages, and then the solution, each add the stage before to its argument.
@@ -69,8 +70,8 @@ _H = (
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
     """An L-stable Rosenbrock method of order 5, which is the default for stiff models.
 
-    The Jacobian and the time derivative come from autodiff. Up to 6 variables, the linear algebra
-    is unrolled with partial pivoting; larger systems use batched LU. The dense output is a quartic.
+    The Jacobian and the time derivative come from autodiff. Its linear systems are solved by
+    LU with partial pivoting. The dense output is a quartic.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm

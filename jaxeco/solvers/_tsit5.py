@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ._polynomial import PolynomialInterpolation, combination
+from .._linalg import combination
+from ._polynomial import PolynomialInterpolation
 
 _TABLEAU = diffrax.Tsit5.tableau
 

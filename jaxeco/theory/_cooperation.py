@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._lapack import one_matrix_at_a_time
+from .._linalg import one_matrix_at_a_time
 from ._criterion import (
     ROUNDING,
     criterion,

@@ -6,7 +6,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.stats import gamma
 
 import jaxeco as je
-from jaxeco._integrate import Settings, trajectory
+from jaxeco._integrate import Settings, by_one_solver
 
 
 @je.model("a", "b")
@@ -65,7 +65,9 @@ def test_a_thousand_pulses_make_a_program_no_larger_than_two_do():
         model = exponential.with_pulses(*pulses)
         run = jax.jit(
             lambda: (
-                trajectory(model, np.ones(2), np.arange(2.0), Settings(solver=je.solvers.Tsit5())).x
+                by_one_solver(
+                    model, np.ones(2), np.arange(2.0), Settings(solver=je.solvers.Tsit5()), True
+                ).x
             )
         )
         return len(run.lower().as_text().splitlines())

@@ -9,10 +9,10 @@ import pytest
 from scipy.stats import qmc
 
 import jaxeco as je
-from jaxeco import _sweep_plan
 from jaxeco._ensemble import Chunk, Ensemble, _routes
 from jaxeco._ensemble._xla import GPU_BLOCKS, Blocks
 from jaxeco._integrate import SUMMARIES, Settings
+from jaxeco._sweep import _task
 
 FINAL = {"keep": ["x_final"]}
 
@@ -146,9 +146,7 @@ def test_the_sweep_exports_for_cuda_without_host_callbacks(solver):
     ensemble = Ensemble.of(model, np.array(model.x0), {"delta": [0.1]})
     settings, t1 = Settings(solver=solver, extinct_below=np.full(4, 1e-9)), np.float64(100)
     shared = settings, SUMMARIES, t1 / 2, t1, np.arange(3.0)
-    recipe, *_ = Chunk(ensemble, np.arange(1), None).recipe(
-        _sweep_plan._member, shared, None, 32, True
-    )
+    recipe, *_ = Chunk(ensemble, np.arange(1), None).recipe(_task._member, shared, None, 32, True)
     program = Blocks(recipe.traced()[0], len(recipe.arrays), "gpu", GPU_BLOCKS[-1])
     text = jax.export.export(program.function, platforms=["cuda"])(*program.signature).mlir_module()
     assert program.block >= 4096

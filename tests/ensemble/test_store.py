@@ -13,7 +13,7 @@ import xarray as xr
 
 import jaxeco as je
 from jaxeco._ensemble import _local
-from jaxeco._ensemble._format import Tiling
+from jaxeco._store._format import Tiling
 
 GRID = {"r": np.linspace(0.5, 2, 7), "K": np.linspace(3, 9, 53)}
 

@@ -1,60 +1,60 @@
 import ast
-import importlib.util
+import graphlib
+import importlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "jaxeco"
 LAYERS = [
-    ["_version", "_errors", "_codes", "_config", "_lapack", "_hurwitz", "_compilation_cache"],
-    ["_kernel"],
+    ["_version", "_errors", "_codes", "_config", "_compilation_cache"],
+    ["_kernel", "_linalg"],
     ["_model", "responses", "models"],
     ["solvers", "_integrate"],
+    ["_store"],
     ["_ensemble"],
-    [
-        "_batches",
-        "_sweep",
-        "_sweep_plan",
-        "theory",
-        "_stability",
-        "_persistence",
-        "_fitting",
-        "_loops",
-    ],
+    ["_sweep"],
+    ["_states"],
+    ["theory", "_stability", "_persistence", "_fitting", "_loops"],
     ["_io", "loops", "plot", "_cli", "__init__", "__main__"],
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
 
-def imported(file):
-    package = ".".join(file.relative_to(PACKAGE.parent).parts[:-1])
-    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            if module.startswith("jaxeco"):
-                yield from (f"{module}.{alias.name}".split(".")[1:] for alias in node.names)
+def is_package(module):
+    return PACKAGE.joinpath(*module).is_dir()
 
 
 def imports():
-    """Each import's file, the package that holds the file, and the path of what it imports."""
+    """For each import, even one for types alone: who imports, from which module, and what."""
     for file in PACKAGE.rglob("*.py"):
-        place = file.relative_to(PACKAGE)
-        for path in imported(file):
-            yield str(place), place.parts[0].removesuffix(".py"), path
+        place = file.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                module = (*place[: -node.level], *filter(None, (node.module or "").split(".")))
+                yield from ((place, module, alias.name) for alias in node.names)
 
 
 def test_imports_point_down_the_layers():
-    assert not [(file, path) for file, own, path in imports() if HEIGHT[path[0]] > HEIGHT[own]]
+    targets = [(place, (*module, name)[0]) for place, module, name in imports()]
+    assert not [(place, target) for place, target in targets if HEIGHT[target] > HEIGHT[place[0]]]
 
 
-def test_packages_are_reached_through_their_listed_names():
-    closed = {
-        "_kernel",
-        "_model",
-        "_integrate",
-        "_ensemble",
-        "_stability",
-        "_persistence",
-        "_fitting",
-    }
-    outside = [(file, path) for file, own, path in imports() if path[0] in closed - {own}]
-    assert outside
-    assert not [(file, path) for file, path in outside if len(path) > 2]
+def test_every_private_package_is_reached_through_its_listed_names():
+    """The list of a public package is what users may rely on, so it cannot serve for this."""
+    outside = [
+        (place, module, name)
+        for place, module, name in imports()
+        if module and module[0] != place[0] and module[0].startswith("_") and is_package(module[:1])
+    ]
+    assert {module[0] for _, module, _ in outside} >= {"_loops", "_states", "_store", "_io"}
+    for place, module, name in outside:
+        assert is_package(module), place
+        assert name in importlib.import_module(".".join(["jaxeco", *module])).__all__, place
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    needs = {}
+    for place, module, name in imports():
+        inner = PACKAGE.joinpath(*module, name)
+        module += (name,) * (inner.is_dir() or inner.with_suffix(".py").exists())
+        needs.setdefault(place, set()).add((*module, "__init__") if is_package(module) else module)
+    graphlib.TopologicalSorter(needs).prepare()

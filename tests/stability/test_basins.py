@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxeco as je
-from jaxeco._stability._basins import _groups
+from jaxeco._states import Kind, Points, States, first_on_attractor
 
 VALUES = np.linspace(0.1, 2, 12)
 GRID = {"x0.x1": VALUES, "x0.x2": VALUES}
@@ -56,8 +56,8 @@ def test_goh_has_two_basins():
 
 
 def test_oscillations_are_grouped_by_their_extent():
-    cycle, irregular = je.Regime.CYCLE, je.Regime.IRREGULAR
-    regime, low, mean, high, period = np.transpose(
+    cycle, irregular = Kind.CYCLE, Kind.IRREGULAR
+    kind, low, mean, high, period = np.transpose(
         [
             (cycle, 1, 2, 3, 5),
             (cycle, 1.001, 2.1, 3.001, 5.001),
@@ -68,9 +68,9 @@ def test_oscillations_are_grouped_by_their_extent():
             (irregular, 5, 6, 7, np.nan),
         ]
     )
-    runs = {"x_mean": mean, "x_max": high, "log10_min": np.log10(low), "declining": low < 0}
-    runs = {name: v[:, None] for name, v in runs.items()} | {"regime": regime, "period": period}
-    assert [group.tolist() for group in _groups(runs)] == [[0, 1], [2], [3], [4, 5], [6]]
+    levels = {"mean": mean[:, None], "highest": high[:, None], "log10_min": np.log10(low)[:, None]}
+    runs = States.at(Points.for_all(1, mean[:, None]), kind=kind, period=period, **levels)
+    assert first_on_attractor(runs, runs.member).tolist() == [0, 0, 2, 3, 4, 4, 6]
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9, 1e9])

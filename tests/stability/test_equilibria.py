@@ -5,7 +5,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco._model import resolve
-from jaxeco._stability._lotka_volterra import is_lotka_volterra, lotka_volterra_coefficients
+from jaxeco._states._lotka_volterra import is_lotka_volterra, lotka_volterra_coefficients
 
 WEB = je.models.chemostat_web()
 

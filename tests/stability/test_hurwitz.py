@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxeco._hurwitz import coefficients, is_hurwitz
+from jaxeco._linalg import coefficients, is_hurwitz
 from jaxeco._loops._draws import _STABLE, _verdict
 
 

@@ -4,8 +4,8 @@ import pytest
 
 import jaxeco as je
 from jaxeco._ensemble import Chunk, Ensemble
-from jaxeco._stability._map import _Plan
-from jaxeco._stability._spectrum import leading_eigenvalue
+from jaxeco._linalg import leading_eigenvalue
+from jaxeco._states import EquilibriumSearch
 
 WEB = je.models.chemostat_web()
 
@@ -86,11 +86,10 @@ def budworm(t, x, *, r=0.5, K=10.0, unit=1.0):
 def test_the_index_theorem_sends_members_with_a_missed_equilibrium_to_a_full_search():
     ensemble = Ensemble.of(budworm, None, {"r": [0.2, 0.5], "K": [10]})
     chunk = Chunk(ensemble, np.arange(2), jax.local_devices()[0])
-    faces, empty_face_only = np.array([[False], [True]]), (np.array([0]), np.ones((1, 1)))
-    unchecked = _Plan(faces, 1, False, None, empty_face_only)
-    assert unchecked(chunk)["n_equilibria"].tolist() == [[1, 0], [1, 0]]
-    checked = _Plan(faces, 1, False, None, empty_face_only, np.array([True, True]))
-    assert checked(chunk)["n_equilibria"].tolist() == [[1, 1], [1, 3]]
+    faces, empty_face_only = np.array([[False], [True]]), np.zeros((1, 1))
+    for checked, counts in ((None, [1, 1]), (faces, [2, 4])):
+        found, _ = EquilibriumSearch(faces, False, 32, empty_face_only, checked)(chunk)
+        assert np.bincount(found.member).tolist() == counts
 
 
 def test_random_communities_agree_with_numpy():

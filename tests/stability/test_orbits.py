@@ -76,6 +76,7 @@ def test_serial_dilution_with_a_pulse_at_the_start():
 
 def test_refusals_name_the_fix():
     seasonal = je.model("x")(lambda t, x: x * (1 + jnp.sin(t) - x))
+    drifting = je.model("x")(lambda t, x: x * (1 + t - x))
     for call, message in [
         (lambda: je.periodic_orbit(WEB.replace(delta=0.3)), "equilibrium, not a cycle"),
         (
@@ -83,7 +84,7 @@ def test_refusals_name_the_fix():
             "no periodic",
         ),
         (lambda: je.periodic_orbit(WEB, period=-1), "above 0"),
-        (lambda: je.periodic_orbit(seasonal, [1]), "Give its period"),
+        (lambda: je.periodic_orbit(drifting, [1]), "give it as period="),
         (lambda: je.periodic_orbit(seasonal, [1], period=6), "do not repeat"),
     ]:
         with pytest.raises(je.InputError, match=message):

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from ..._errors import InputError
-from ..._loops._links import UNKNOWN, Digraph, Link, line_links
+from ..._loops import UNKNOWN, Digraph, Link, line_links
 
 _NODES = tuple(f"Flowchart - {shape}" for shape in ("Ellipse", "Box", "Terminal"))
 _LINES = tuple(

@@ -7,7 +7,7 @@ from itertools import accumulate
 from typing import Any
 
 from ..._errors import InputError
-from ..._loops._links import (
+from ..._loops import (
     SIGN_WORDS,
     UNKNOWN,
     Digraph,

@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 
 from ..._errors import InputError, warn
-from ..._loops._links import Digraph, has_arrow, parse_arrow
-from ..._loops._web import Web
+from ..._loops import Digraph, Web, has_arrow, parse_arrow
 from .._table import parse_table, read_table
 from .._text import decode, numbered_lines, read_bytes
 from .._writing import atomic_path, check_writable

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from ..._errors import InputError
-from ..._loops._links import Digraph, Link, check_name, line_links
+from ..._loops import Digraph, Link, check_name, line_links
 
 _ARROWS = {"triangle": 1, "arrow": 1, "circle": -1}
 

@@ -4,7 +4,7 @@ import csv
 import io
 from typing import Any
 
-from ..._loops._links import EVEN_ODDS, SIGN_WORDS, Digraph, Link, check_probability, check_size
+from ..._loops import EVEN_ODDS, SIGN_WORDS, Digraph, Link, check_probability, check_size
 from .._numbers import Cell, as_number, is_number
 from .._square import find_square
 from .._table import Table, key

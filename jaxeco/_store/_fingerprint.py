@@ -10,26 +10,26 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from .._model import Axis, Design, Model, array_digest, computation_of, numeric_leaves
 from .._version import __version__
-from ._chunk import Ensemble
 from ._labels import Layout
-from ._recipe import Member
 
 Fingerprint = dict[str, Any]
 
-_PROBES = 24
-_MOST_PROBED_VARIABLES = 64
 _ROWS_AT_ONCE, _BYTES_AT_ONCE = 1 << 16, 32 << 20
 # These attributes describe the model in words, and the fingerprint has the model itself.
 _OF_THE_MODEL = ("model", "parameters", "inflow", "pulses", "breaks")
 
 
-def fingerprint(ensemble: Ensemble, layout: Layout) -> Fingerprint:
-    """The fingerprint of a call, as it reads back from JSON."""
-    model, axes = ensemble.model, ensemble.design.axes
+PROBES = 24
+
+
+def fingerprint(
+    design: Design, layout: Layout, model: Model | None, x0: Any, probes: np.ndarray
+) -> Fingerprint:
+    """The fingerprint of a call, as it reads back from JSON. `probes` are samples of dx/dt."""
+    axes = design.axes
     ignored = ("jaxeco_version", *(_OF_THE_MODEL if model else ()))
     call = {name: _setting(value) for name, value in layout.attrs.items() if name not in ignored}
     call["the list of results"] = sorted(layout.fields)
@@ -39,8 +39,8 @@ def fingerprint(ensemble: Ensemble, layout: Layout) -> Fingerprint:
     call["the design"] = [[axis.name, axis.size] for axis in axes]
     for axis in axes:
         call |= {f"the sweep of {key}": digest for key, digest in _axis_digests(axis).items()}
-    if ensemble.x0 is not None:
-        call["x0"] = _brief(ensemble.x0)
+    if x0 is not None:
+        call["x0"] = _brief(x0)
     made: Fingerprint = {"call": call, "versions": {"jaxeco": __version__, "jax": jax.__version__}}
     if model is not None:
         computation = computation_of(model)
@@ -48,7 +48,7 @@ def fingerprint(ensemble: Ensemble, layout: Layout) -> Fingerprint:
         made["model"] = {
             "trace": computation.digest,
             "constants": computation.constants,
-            "probes": [repr(value) for value in _probes(ensemble).ravel().tolist()],
+            "probes": [repr(value) for value in probes.ravel().tolist()],
         }
     return dict(json.loads(json.dumps(made)))
 
@@ -81,7 +81,7 @@ def _agree(old: list[str], new: list[str]) -> bool:
     """Whether probes are equal but for the rounding of another processor or compiler."""
     if len(old) != len(new):
         return False
-    was, now = (np.array(probes, dtype=float).reshape(_PROBES, -1) for probes in (old, new))
+    was, now = (np.array(probes, dtype=float).reshape(PROBES, -1) for probes in (old, new))
     scale = np.abs(np.where(np.isfinite(was), was, 0)).max(axis=1, keepdims=True)
     return bool(np.isclose(now, was, rtol=1e-9, atol=1e-12 * scale, equal_nan=True).all())
 
@@ -128,22 +128,3 @@ def _axis_digests(axis: Axis) -> dict[str, str]:
             for key, values in axis.rows(piece).items():
                 digests.setdefault(key, hashlib.sha256()).update(values.astype("<f8").tobytes())
     return {key: f"sha256:{digest.hexdigest()}" for key, digest in digests.items()}
-
-
-def _change(member: Member) -> dict[str, Array]:
-    return {"change": member.model(member.extra["t"], member.extra["x"])}
-
-
-def _probes(ensemble: Ensemble) -> np.ndarray:
-    """dx/dt of members from all over the design, at fixed states and times of many magnitudes."""
-    assert ensemble.model is not None
-    count, last = len(ensemble.model.variables), ensemble.design.size - 1
-    index = np.array([last * i // (_PROBES - 1) for i in range(_PROBES)])
-    serial = np.arange(_PROBES * count).reshape(_PROBES, count)
-    decade = np.arange(_PROBES)[:, None] % 8 - 3
-    points = {
-        "x": (0.1 + serial * 0.6180339887498949 % 1) * 10.0**decade,
-        "t": 0.07 * 1.7 ** np.arange(_PROBES),
-    }
-    changes = ensemble.chunk(index).map(_change, per_member=points, block=_PROBES)["change"]
-    return changes[:, :_MOST_PROBED_VARIABLES]

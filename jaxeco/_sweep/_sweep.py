@@ -4,23 +4,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._batches import (
+from .._codes import Status
+from .._config import double_precision
+from .._ensemble import Ensemble, run
+from .._errors import InputError, unknown_name
+from .._integrate import (
+    DEFAULT_MAX_STEPS,
+    SUMMARIES,
+    checked_settings,
+)
+from .._model import Every, Model, check_model, depends_on_time
+from ._shared import (
     check_species_over,
     checked_times,
     design_start,
     warn_of_failures,
 )
-from ._codes import Status
-from ._config import double_precision
-from ._ensemble import Ensemble, run
-from ._errors import InputError, unknown_name
-from ._integrate import (
-    DEFAULT_MAX_STEPS,
-    SUMMARIES,
-    checked_settings,
-)
-from ._model import Every, Model, check_model, depends_on_time
-from ._sweep_plan import Plan
+from ._task import SweepTask
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -134,10 +134,10 @@ def sweep_quietly(
         _check_can_settle(model, times)
     kept = _as_kept(keep)
     _check_density_range(ensemble, precision)
-    plan = Plan(settings, kept, since, end, times, until_settled, precision)
-    check_species_over(ensemble, end)
-    layout = plan.layout(model, start)
-    return run(plan, ensemble, layout, regroups=until_settled, **where)
+    task = SweepTask(settings, kept, since, end, times, until_settled, precision)
+    check_species_over(ensemble, (0, end))
+    layout = task.layout(model, start)
+    return run(task, ensemble, layout, regroups=until_settled, **where)
 
 
 def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":

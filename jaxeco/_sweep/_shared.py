@@ -1,18 +1,18 @@
 """What the analyses that integrate over a design have in common."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._codes import Status, count_codes
-from ._config import is_traced
-from ._ensemble import Chunk, Ensemble, Member, Table, overwrite, take
-from ._errors import InputError, warn
-from ._integrate import Settings, as_times, cancels, needs_stiff_solver
-from ._model import Model, as_finite, as_start, leaks, refuse_leaks
+from .._codes import Status, count_codes
+from .._config import is_traced
+from .._ensemble import Chunk, Ensemble, Member, Table, overwrite, take
+from .._errors import InputError, warn
+from .._integrate import Settings, as_times, cancels, needs_stiff_solver
+from .._model import Model, as_finite, as_start, leaks, probe_times, refuse_leaks, usual_start
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,21 +48,19 @@ def checked_times(t1: Any, transient: Any, ts: Any) -> tuple[Any, Any, Any]:
     return end, start, times
 
 
-def _leaks(member: Member, t1: Array) -> dict[str, Array]:
-    return {"leaks": leaks(member.model, member.x0, 0 * t1, t1)}
+def _leaks(member: Member, times: Array) -> dict[str, Array]:
+    start = usual_start(member.model) if member.x0 is None else member.x0
+    return {"leaks": leaks(member.model, jnp.asarray(start), times)}
 
 
-def check_species_over(ensemble: Ensemble, t1: Any = 1.0) -> None:
+def check_species_over(ensemble: Ensemble, span: tuple[float, float] | None = None) -> None:
     """Refuse a design in which, for some of a sample of members, a species has inflow."""
     model = ensemble.model
     assert model is not None
     if cancels(model):
         return
-    if ensemble.x0 is None:
-        start = np.ones(len(model.variables)) if model.x0 is None else np.array(model.x0)
-        ensemble = dataclasses.replace(ensemble, x0=start)
     sample = ensemble.sample(64)
-    leaking = sample.map(_leaks, np.float64(t1))["leaks"]
+    leaking = sample.map(_leaks, probe_times(model, span))["leaks"]
     if leaking.any():
         first = leaking.any(axis=1).argmax()
         rows = sample[np.array([first])].rows()
@@ -92,11 +90,15 @@ def with_stiff_rerun(
 
 
 def map_runs(
-    function: Any, chunk: Chunk, settings: Settings, *shared: Any, block: int, **extra: np.ndarray
+    function: Callable[..., dict[str, Array]],
+    chunk: Chunk,
+    settings: Settings,
+    *shared: Any,
+    **extra: np.ndarray,
 ) -> Table:
     """Map ``function(member, settings, *shared)``, and again by the stiff solver where needed."""
 
     def solved(some: np.ndarray, chosen: Settings) -> Table:
-        return chunk[some].map(function, chosen, *shared, per_member=take(extra, some), block=block)
+        return chunk[some].map(function, chosen, *shared, per_member=take(extra, some))
 
     return with_stiff_rerun(solved, len(chunk), settings)

@@ -14,6 +14,9 @@ from .._model import Axis, Design
 if TYPE_CHECKING:
     import xarray as xr
 
+Table = dict[str, np.ndarray]
+"""Arrays by name, with one leading entry a member."""
+
 COMPUTED = "computed"
 """The variable by which a store marks its finished members."""
 

@@ -13,23 +13,20 @@ import numpy as np
 
 from .._errors import InputError, readable_bytes, warn
 from .._model import Axis, Design
-from ._chunk import Ensemble
-from ._fingerprint import Fingerprint, differences, fingerprint
+from ._fingerprint import Fingerprint, differences
 from ._format import LOCK, MANIFEST, METADATA, SCRATCH, Manifest, as_folder, chunk_bytes, chunk_key
-from ._labels import COMPUTED, Field, Layout
+from ._labels import COMPUTED, Field, Layout, Table
 from ._skeleton import metadata_files, new_manifest, swept_chunk, swept_sample
-from ._tables import Table
 
 _LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db"}
 _MOST_DIFFERENCES_TOLD = 4
 
 
 @contextmanager
-def writing(path: Any, ensemble: Ensemble, layout: Layout) -> Iterator["Writer"]:
+def writing(path: Any, design: Design, layout: Layout, call: Fingerprint) -> Iterator["Writer"]:
     """The only writer of a new store, or of one that this same call began."""
-    folder, design = as_folder(path, "store"), ensemble.design
+    folder = as_folder(path, "store")
     _check_is_ours(folder)
-    call = fingerprint(ensemble, layout)
     marker = Field("whether the member has been computed", (), bool, False)
     layout = dataclasses.replace(layout, fields={**layout.fields, COMPUTED: marker})
     if (folder / METADATA).exists():

@@ -1,6 +1,6 @@
-"""The invasion scheme of one community, and all that follows from its signs alone.
+"""The signs of one community's invasion rates, and all that follows from them alone.
 
-A set of species is an integer with a bit for each. A rate within its error of zero may have either
+Communities are held as their bits. A rate within its error of zero may have either
 sign, and every conclusion here holds for both.
 """
 
@@ -8,15 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ensemble import Table
-from ._states import Kind, bits
+from .._model import packed, subset
+from .._states import Kind, States, index_sums
 
 _PAIRS_AT_ONCE = 1 << 22
-
-
-def subset(small: np.ndarray | int, large: np.ndarray | int) -> np.ndarray:
-    """Whether each set in `small` lies within that in `large`."""
-    return np.asarray(small & ~large == 0)
 
 
 def invasion_edges(
@@ -48,7 +43,7 @@ def components(size: int, sources: np.ndarray, targets: np.ndarray) -> tuple[int
     return int(count), labels
 
 
-class Scheme(NamedTuple):
+class InvasionSigns(NamedTuple):
     """One element a state."""
 
     residents: np.ndarray
@@ -62,19 +57,19 @@ class Scheme(NamedTuple):
     root_index: np.ndarray
 
     @classmethod
-    def of(cls, states: Table, species: np.ndarray) -> "Scheme":
-        residents, rates, error, spread = (
-            states[name][:, species] for name in ("residents", "rates", "error", "spread")
-        )
-        settled = (states["kind"] != Kind.UNSETTLED)[:, None]
+    def of(cls, states: States, species: np.ndarray) -> "InvasionSigns":
+        columns = states.x, states.rates, states.error, states.spread
+        x, rates, error, spread = (column[:, species] for column in columns)
+        residents = x > 0
+        settled = states.kind != Kind.UNSETTLED
         return cls(
-            bits(residents),
-            bits(residents | ~(rates < -spread)),
-            bits(residents | ~(rates > spread)),
-            bits(residents | ((rates < -error) & settled)),
-            states["stable"].astype(np.int64),
-            settled[:, 0].astype(np.int64),
-            states["index"],
+            packed(residents),
+            packed(residents | ~(rates < -spread)),
+            packed(residents | ~(rates > spread)),
+            packed(residents | ((rates < -error) & settled[:, None])),
+            states.stable.astype(np.int64),
+            settled.astype(np.int64),
+            states.index,
         )
 
     def inside(self, face: int) -> np.ndarray:
@@ -90,7 +85,7 @@ class Scheme(NamedTuple):
         within = subset(self.residents, face) & (self.settled == 1)
         return np.flatnonzero(within & subset(face, self.falls))
 
-    def groups(self, rows: np.ndarray) -> list[np.ndarray]:
+    def morse_sets(self, rows: np.ndarray) -> list[np.ndarray]:
         """The sets of two or more of `rows` that orbits may cycle among.
 
         With the remaining single states they index a Morse decomposition. An orbit can leave a
@@ -112,7 +107,7 @@ class Scheme(NamedTuple):
 
     def has_cycle(self, rows: np.ndarray) -> bool:
         """Whether orbits may cycle among different communities of `rows`."""
-        return any(np.ptp(self.residents[group]) for group in self.groups(rows))
+        return any(np.ptp(self.residents[group]) for group in self.morse_sets(rows))
 
     def successor(self, row: int, invader: int, everyone: int) -> int:
         """The state that surely follows once `invader`, a bit, is common at `row`, or else -1."""
@@ -129,19 +124,17 @@ class Scheme(NamedTuple):
     def unaccounted(self, everyone: int, indexed: bool) -> int | None:
         """A face on which some state must have been missed, if there is one.
 
-        Where orbits are bounded, the indices of a face's uninvadable roots add up to 1 (Hofbauer
-        1990), and it has an attractor. Where no roots were sought, two attractors of one face
-        have something unknown between them.
+        Where orbits are bounded, the indices of a face's roots add up, and it has an attractor.
+        Where no roots were sought, two attractors of one face have something unknown between them.
         """
-        faces = np.arange(everyone + 1)[:, None]
-        possible = subset(self.residents, faces) & subset(faces, self.may_fall)
-        certain = possible & subset(faces, self.falls)
+        faces = np.arange(everyone + 1)
+        possible = subset(self.residents, faces[:, None]) & subset(faces[:, None], self.may_fall)
         attractors = (possible & (self.stable == 1)).sum(axis=1)
         if indexed:
-            countable = ~(possible & ~certain & (self.root_index != 0)).any(axis=1)
-            wrong = countable & (certain @ self.root_index != 1)
+            sets = self.residents, self.may_fall, self.falls
+            wrong = np.abs(index_sums(0 * self.stable, *sets, self.root_index, faces, 1)[0] - 1) > 0
         else:
-            wrong = (attractors > 1) & (faces[:, 0] != everyone)
+            wrong = (attractors > 1) & (faces != everyone)
         if wrong.any():
             return int(wrong.argmax())
         for face in map(int, np.flatnonzero(attractors[:-1] == 0)):

@@ -1,4 +1,4 @@
-"""Eigenvalues of the Jacobians of equilibria, and which of them have no known sign."""
+"""Eigenvalues: all of them on the host, or the leading one in plain arithmetic."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._hurwitz import coefficients, is_hurwitz
-from ._face import UNRESOLVED
+from ._hurwitz import coefficients, is_hurwitz
 
 LARGEST_BY_POLYNOMIAL = 6
 _ROUNDING = 1e-15
@@ -22,20 +21,6 @@ def eigenvalues_of(matrices: np.ndarray) -> np.ndarray:
     return -np.sort(-values, axis=1) + 0.0
 
 
-def is_borderline(table: dict[str, np.ndarray]) -> np.ndarray:
-    """For rows with the fields of a `FacePoint`, whether it is singular or an invader neutral."""
-    neutral = (table["rate_error"] > 0) & (np.abs(table["rates"]) <= table["rate_error"])
-    return table["singular"] | neutral.any(axis=1)
-
-
-def is_degenerate(table: dict[str, np.ndarray], eigenvalues: np.ndarray) -> np.ndarray:
-    """For rows with the fields of a `FacePoint`, whether some real part may be zero."""
-    sizes = np.abs(eigenvalues)
-    doubt = UNRESOLVED * sizes + 10 * _ROUNDING * sizes.max(axis=1, keepdims=True, initial=0)
-    signed = (np.abs(eigenvalues.real) > doubt).all(axis=1)
-    return is_borderline(table) | ~signed
-
-
 class Leading(NamedTuple):
     """The eigenvalue with the largest real part."""
 
@@ -48,8 +33,8 @@ class Leading(NamedTuple):
     """The sign of det(-matrix), which is the index of an equilibrium."""
 
 
-def _value(polynomial: list[Any], re: Array, im: Array) -> tuple[Any, Any]:
-    a, b = polynomial[0], 0.0
+def _value(polynomial: list[Array], re: Array, im: Array) -> tuple[Array, Array]:
+    a, b = polynomial[0], jnp.zeros(())
     for coefficient in polynomial[1:]:
         a, b = a * re - b * im + coefficient, a * im + b * re
     return a, b

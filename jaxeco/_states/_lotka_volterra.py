@@ -16,9 +16,11 @@ from jax import Array
 from jax.extend import core
 
 from .._config import is_traced
+from .._ensemble import Chunk, Member
+from .._linalg import solve
 from .._model import CALLS, Model, Target, floor_for
-from ._face import ACCEPTED, UNRESOLVED, FacePoint
-from ._linear import solve
+from ._newton import ACCEPTED, UNRESOLVED, Linearisation, Matrix, Vector
+from ._records import Equilibria, Masks, Matrices, Vectors
 
 _REARRANGING = {
     *("broadcast_in_dim", "copy", "copy_p", "reshape", "rev", "slice", "split", "squeeze"),
@@ -52,7 +54,7 @@ def _constant(array: Any) -> _Term:
     return _Term(0, float(values.flat[0]) if (values == values.flat[0]).all() else None)
 
 
-def _result(equation: Any, terms: list[_Term]) -> _Term:
+def _result(equation: core.JaxprEqn, terms: list[_Term]) -> _Term:
     name, degrees = equation.primitive.name, [term.degree for term in terms]
     exact_copy = name == "convert_element_type" and equation.params["new_dtype"] == np.float64
     if name in _REARRANGING or exact_copy:
@@ -66,12 +68,12 @@ def _result(equation: Any, terms: list[_Term]) -> _Term:
     if name in _INDEXING and not any(d for i, d in enumerate(degrees) if i not in _INDEXING[name]):
         return _Term(max(degrees))
     powers = {"square": 2, "integer_pow": equation.params.get("y"), "pow": terms[-1].value}
-    if powers.get(name) in (1, 2):
-        return _Term(powers[name] * degrees[0])
+    if (power := powers.get(name)) and power in (1, 2):
+        return _Term(power * degrees[0])
     return _Term(np.inf)
 
 
-def _terms(closed: Any, arguments: Sequence[_Term]) -> list[_Term]:
+def _terms(closed: core.ClosedJaxpr, arguments: Sequence[_Term]) -> list[_Term]:
     known = dict(zip(closed.jaxpr.invars, arguments, strict=True))
     known.update(zip(closed.jaxpr.constvars, map(_constant, closed.consts), strict=True))
 
@@ -118,7 +120,7 @@ def is_lotka_volterra(model: Model, varying: Iterable[Target] | None = None) -> 
     return output.degree <= (1 if model.per_capita else 2)
 
 
-def lotka_volterra_coefficients(model: Model) -> tuple[Array, Array]:
+def lotka_volterra_coefficients(model: Model) -> tuple[Vector, Matrix]:
     """r and A of a model that `is_lotka_volterra`, by autodiff and so without cancellation."""
     size = len(model.variables)
     # Just off zero, where the derivatives of a power such as x**1.0 are not defined.
@@ -134,13 +136,13 @@ def lotka_volterra_coefficients(model: Model) -> tuple[Array, Array]:
     return r, slopes if model.per_capita else slopes / (1 + eye)
 
 
-def lotka_volterra_equilibrium(r: Array, A: Array, present: Any) -> FacePoint:
-    """The equilibrium of x' = x(r + Ax) on the face `present`, by one linear solve.
+def _on_face(member: Member) -> dict[str, Array]:
+    """The `Linearisation` of the equilibrium on one face, by one linear solve.
 
     Where the face's equations are dependent, `singular` is true and `found` false: the face may
-    hold a continuum of equilibria, and `continuum_point` decides whether it does.
+    hold a continuum of equilibria, and `_continuum_point` decides whether it does.
     """
-    present = jnp.asarray(present)
+    (r, A), present = lotka_volterra_coefficients(member.model), member.extra["face"]
     both = present[:, None] & present[None]
     block = jnp.where(both, A, 0)
     units = jnp.abs(block).max(axis=0)
@@ -159,10 +161,10 @@ def lotka_volterra_equilibrium(r: Array, A: Array, present: Any) -> FacePoint:
     rates = jnp.where(present, 0, value)
     jacobian = jnp.where(both, terms, jnp.diag(rates))
     error = jnp.where(present, 0, UNRESOLVED * gross)
-    return FacePoint(x, found, balanced & dependent, rates, error, jacobian)
+    return Linearisation(x, found, balanced & dependent, rates, error, jacobian)._asdict()
 
 
-def continuum_point(r: np.ndarray, A: np.ndarray, present: np.ndarray) -> np.ndarray | None:
+def _continuum_point(r: np.ndarray, A: np.ndarray, present: np.ndarray) -> np.ndarray | None:
     """A positive solution of r + Ax = 0 on a singular face, by linear programming, or None."""
     from scipy.optimize import linprog
 
@@ -180,3 +182,30 @@ def continuum_point(r: np.ndarray, A: np.ndarray, present: np.ndarray) -> np.nda
     x = np.zeros(len(r))
     x[present] = (best.x[0] + best.x[1:]) / units
     return x
+
+
+def _coefficients(member: Member) -> dict[str, Array]:
+    return dict(zip("rA", lotka_volterra_coefficients(member.model), strict=True))
+
+
+def coefficients_of(chunk: Chunk) -> tuple[Vectors, Matrices]:
+    """r and A of each member of a chunk of Lotka-Volterra models."""
+    system = chunk.map(_coefficients)
+    return system["r"], system["A"]
+
+
+def solve_exactly(chunk: Chunk, faces: Masks) -> Equilibria:
+    """The equilibria of each member of a chunk of Lotka-Volterra models."""
+    member, present = np.repeat(np.arange(len(chunk)), len(faces)), np.tile(faces, (len(chunk), 1))
+    columns = chunk[member].map(_on_face, per_member={"face": present})
+    keep = columns.pop("found")
+    found = Equilibria(member, **columns)
+    if (doubtful := np.flatnonzero(found.singular)).size:
+        growth, matrices = coefficients_of(chunk)
+        for row in doubtful:
+            r, A, face = growth[member[row]], matrices[member[row]], present[row]
+            if (x := _continuum_point(r, A, face)) is not None:
+                keep[row], found.x[row] = True, x
+                found.rates[row] = rates = np.where(face, 0, r + A @ x)
+                found.jacobian[row] = np.where(np.outer(face, face), A * x, np.diag(rates))
+    return found[keep]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ._batches import with_stiff_rerun
-from ._codes import Regime, SolverKind, Status
-from ._ensemble import Chunk, Field, Layout, Member, Table, overwrite, take
-from ._integrate import Settings, settle, stages, summarise
-from ._model import Model, provenance
+from .._codes import Regime, SolverKind, Status
+from .._ensemble import Chunk, Field, Layout, Member, Table, overwrite, take
+from .._integrate import Settings, settle, stages, summarise
+from .._model import Model, provenance
+from ._shared import with_stiff_rerun
 
 
 def _member(
@@ -37,7 +37,7 @@ def _settling_member(
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepTask:
     """What to compute for each member."""
 
     settings: Settings

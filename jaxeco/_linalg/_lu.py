@@ -1,0 +1,111 @@
+"""Linear systems that may be singular, as those on a line of equilibria are.
+
+Elimination passes over a column without a pivot and sets its unknown to zero. It adds that row
+to the later ones, so that no equation is lost, and a consistent system is still solved.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+LARGEST_UNROLLED = 6
+_NO_PIVOT = 1e-13
+
+
+class Solved(NamedTuple):
+    """A solution, and the pivots as fractions of the largest entries of their columns."""
+
+    x: Float[Array, " size"]
+    pivots: Float[Array, " size"]
+
+
+def _mixing(size: int) -> np.ndarray:
+    return 0.3 + 0.1 * np.sqrt(np.arange(size) + 2.0)
+
+
+def solve(matrix: Float[Array, "size size"], b: Float[Array, " size"]) -> Solved:
+    """Solve ``matrix @ x = b``, whose rows should be of like size. Columns may be in any units."""
+    size = len(b)
+    position, largest = jnp.arange(size), jnp.abs(matrix).max(axis=0)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, pivots = state
+        best = jnp.argmax(jnp.where(position >= k, jnp.abs(rows[:, k]), -1))
+        row = rows[best]
+        rows = jnp.where((position == best)[:, None], rows[k][None], rows)
+        usable = jnp.abs(row[k]) > _NO_PIVOT * largest[k]
+        row = row / jnp.where(usable, row[k], 1)
+        factors = jnp.where(usable, rows[:, k], _mixing(size) * (position > k))
+        others = rows - factors[:, None] * row[None]
+        pivot = jnp.where(usable, jnp.abs(state[0][best, k]) / largest[k], 0)
+        return (
+            jnp.where((position == k)[:, None], usable * row[None], others),
+            jnp.where(position == k, pivot, pivots),
+        )
+
+    rows, pivots = lax.fori_loop(0, size, eliminate, (jnp.column_stack([matrix, b]), 0 * b))
+    return Solved(rows[:, -1], pivots)
+
+
+def scalar_jacobian(
+    function: Callable[[list[Array]], Sequence[Array]],
+    x: Sequence[Array],
+    units: Sequence[Array] | None = None,
+) -> list[tuple[Array, ...]]:
+    """The rows of a Jacobian for `factorise`. A column at a time spares the terms that are zero."""
+
+    def column(j: int) -> Sequence[Array]:
+        unit = jnp.ones_like(x[j]) if units is None else units[j]
+        return jax.jvp(lambda v: function([*x[:j], v, *x[j + 1 :]]), (x[j],), (unit,))[1]
+
+    return list(zip(*map(column, range(len(x))), strict=True))
+
+
+def factorise(
+    matrix: Sequence[Sequence[Array]], may_be_singular: bool = False
+) -> Callable[[Sequence[Array]], list[Array]]:
+    """LU with partial pivoting on a small matrix of scalars, to solve for any right side."""
+    rows, size = [list(row) for row in matrix], len(matrix)
+    swaps, reciprocals = [], []
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = lax.abs(rows[i][k]) > lax.abs(rows[k][k])
+            swaps.append((k, i, swap))
+            for j in range(size):
+                rows[k][j], rows[i][j] = _exchanged(swap, rows[k][j], rows[i][j])
+        reciprocal, factors = 1 / rows[k][k], [row[k] for row in rows[k + 1 :]]
+        factors = [factor * reciprocal for factor in factors]
+        if may_be_singular:
+            largest = functools.reduce(lax.max, (lax.abs(row[k]) for row in matrix))
+            usable = lax.abs(rows[k][k]) > _NO_PIVOT * largest
+            reciprocal = jnp.where(usable, reciprocal, 0)
+            mixed = zip(factors, _mixing(size)[k + 1 :], strict=True)
+            factors = [jnp.where(usable, factor, other) for factor, other in mixed]
+        reciprocals.append(reciprocal)
+        for row, factor in zip(rows[k + 1 :], factors, strict=True):
+            row[k:] = [factor, *(row[j] - factor * rows[k][j] for j in range(k + 1, size))]
+
+    def solved(right_side: Sequence[Array]) -> list[Array]:
+        b = list(right_side)
+        for k, i, swap in swaps:
+            b[k], b[i] = _exchanged(swap, b[k], b[i])
+        for i in range(size):
+            for j in range(i):
+                b[i] = b[i] - rows[i][j] * b[j]
+        for i in reversed(range(size)):
+            for j in range(i + 1, size):
+                b[i] = b[i] - rows[i][j] * b[j]
+            b[i] = b[i] * reciprocals[i]
+        return b
+
+    return solved
+
+
+def _exchanged(swap: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    return lax.select(swap, b, a), lax.select(swap, a, b)

@@ -1,0 +1,90 @@
+"""A community: the set of a model's species that are present."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from .._errors import InputError, unknown_name
+from ._model import Model
+
+
+@dataclass(frozen=True)
+class Community:
+    """Some of `species`. Iterating gives their names, and `str` a label such as "x1+y".
+
+    Many communities at once are an array of their `bits`, which `packed` makes.
+    """
+
+    species: tuple[str, ...]
+    bits: int
+    """The lowest stands for the first species."""
+
+    @classmethod
+    def named(cls, species: tuple[str, ...], names: Iterable[str]) -> "Community":
+        chosen = set(names)
+        return cls(species, sum(1 << i for i, name in enumerate(species) if name in chosen))
+
+    @classmethod
+    def of(cls, model: Model, present: Bool[np.ndarray, " variable"]) -> "Community":
+        """The species among the variables that are present."""
+        return cls.named(model.species, (model.variables[i] for i in np.flatnonzero(present)))
+
+    @classmethod
+    def labelled(cls, species: tuple[str, ...], label: str) -> "Community":
+        """The inverse of `str`, which holds even where a species has a "+" in its name."""
+
+        def readings(text: str, first: int) -> Iterator[int]:
+            if not text:
+                yield 0
+            for i, name in enumerate(species[first:], first):
+                if text.startswith(f"{name}+"):
+                    yield from (1 << i | rest for rest in readings(text[len(name) + 1 :], i + 1))
+
+        return cls(species, next(readings(f"{label}+", 0), 0))
+
+    def mask(self, model: Model) -> Bool[np.ndarray, " variable"]:
+        """For each variable, whether it is one of these species."""
+        return np.isin(model.variables, list(self))
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for i, name in enumerate(self.species) if self.bits >> i & 1)
+
+    def __len__(self) -> int:
+        return self.bits.bit_count()
+
+    def __str__(self) -> str:
+        return "+".join(self) or "none"
+
+
+def as_communities(model: Model, residents: object) -> list[Community]:
+    """The communities that a user has given: names, or lists of them."""
+    if not isinstance(residents, Iterable):
+        raise InputError(f"residents must be a list of species' names, not {residents!r:.80}.")
+    listed = [residents] if isinstance(residents, str) else list(residents)
+    several = any(isinstance(item, Iterable) and not isinstance(item, str) for item in listed)
+    found = []
+    for given in listed if several else [listed]:
+        single = isinstance(given, str) or not isinstance(given, Iterable)
+        names: list = [given] if single else list(given)
+        for name in names:
+            if name not in model.variables:
+                raise unknown_name("species", name, model.species, "residents")
+        found.append(Community.named(model.species, names))
+    return list(dict.fromkeys(found))
+
+
+def packed(masks: Bool[np.ndarray, "*many size"]) -> Int[np.ndarray, " *many"]:
+    """Masks of up to 62 elements as bits."""
+    return masks @ (1 << np.arange(masks.shape[-1]))
+
+
+def unpacked(bits: Int[np.ndarray, " *many"] | int, size: int) -> Bool[np.ndarray, "*many size"]:
+    """The inverse of `packed`."""
+    return (np.asarray(bits)[..., None] >> np.arange(size)) & 1 == 1
+
+
+def subset(small: np.ndarray | int, large: np.ndarray | int) -> np.ndarray:
+    """Whether each set of bits in `small` lies within that in `large`."""
+    return np.asarray(small & ~large == 0)

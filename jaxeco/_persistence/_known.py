@@ -1,0 +1,83 @@
+"""What is known of a batch of communities: their long-run states, and what remains in doubt."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from .._codes import Reason, Status
+from .._ensemble import Chunk
+from .._model import packed
+from .._states import (
+    AttractorSearch,
+    Effort,
+    Ends,
+    EquilibriumSearch,
+    States,
+    coefficients_of,
+    equilibrium_states,
+    unseparated,
+)
+from ._lotka_volterra import are_bounded, obstacles
+
+
+@dataclass(frozen=True)
+class KnownStates:
+    """The states of each member of a chunk, and facts that no single state shows."""
+
+    states: States
+    """Ordered by member."""
+    species: Bool[np.ndarray, " variable"]
+    exact: bool
+    """Whether the states were solved for, so that none can be missing."""
+    indexed: Bool[np.ndarray, " member"]
+    """Whether roots were sought, so that their indices should add up."""
+    obstacle: Int[np.ndarray, " member"]
+    """A `Reason` that rules permanence out, or 0."""
+    doubt: Int[np.ndarray, " member"]
+    """A `Reason` why its states cannot show permanence, or 0."""
+    wandering: Int[np.ndarray, "run 2"]
+    """The member and the face, as bits, of runs that lost a species which then could return."""
+
+
+def known_states(chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> KnownStates:
+    """The states of each member, on all the faces of the search for `equilibria`."""
+    species = chunk.model.is_species
+    if not equilibria.exact:
+        search = AttractorSearch(chunk, equilibria, effort)
+        return known_from(search, search.explore(), species)
+    states = equilibrium_states(*equilibria(chunk)).ordered(species)
+    r, A = coefficients_of(chunk)
+    finite = np.isfinite(r).all(axis=1) & np.isfinite(A).all(axis=(1, 2))
+    r, A = np.where(finite[:, None], r, 0), np.where(finite[:, None, None], A, 0)
+    doubt = np.select([~finite, ~are_bounded(r, A)], [Reason.FAILED, Reason.MAY_BE_UNBOUNDED], 0)
+    obstacle = obstacles(r, A) * finite
+    return KnownStates(states, species, True, finite, obstacle, doubt, np.zeros((0, 2), int))
+
+
+def known_from(search: AttractorSearch, ends: Ends, species: np.ndarray) -> KnownStates:
+    """What these ends of runs on every face amount to."""
+    states, count = search.states(ends), len(search.periods)
+
+    def any_of(rows: States, which: np.ndarray) -> np.ndarray:
+        return np.bincount(rows.member[which], minlength=count) > 0
+
+    whole, unbounded = ends.origin[:, species].all(axis=1), ends.status == Status.UNBOUNDED
+    partial = (states.x[:, species] == 0).any(axis=1)
+    gaps = any_of(states, states.singular & partial) | ~any_of(states, partial)
+    doubts = {
+        Reason.MAY_BE_UNBOUNDED: any_of(ends.state, unbounded),
+        Reason.FAILED: any_of(ends.state, ends.status != Status.OK),
+        Reason.INCOMPLETE: gaps | any_of(states, unseparated(states, species)[0]),
+    }
+    return KnownStates(
+        states,
+        species,
+        exact=False,
+        indexed=~np.isnan(search.periods) | (not search.forced),
+        obstacle=any_of(ends.state, unbounded & whole) * int(Reason.UNBOUNDED),
+        doubt=np.select(list(doubts.values()), list(map(int, doubts)), 0),
+        wandering=np.column_stack([ends.state.member, packed(ends.origin[:, species])])[
+            ends.wanders
+        ],
+    )

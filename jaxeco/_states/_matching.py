@@ -1,0 +1,134 @@
+"""Telling a community's attractors apart, and finding what lies between them."""
+
+import numpy as np
+
+from .._ensemble import Chunk
+from .._integrate import Settings
+from .._model import is_forced
+from ._equilibria import equilibria_near
+from ._forcing import rhythm_of
+from ._records import LN10, Counts, Flags, Kind, Points, States, face_keys, first_copies, pairs
+from ._roots import cycle_states, equilibrium_states
+from ._runs import SETTINGS, run
+from ._shooting import shoot
+from ._stability import stability_of
+
+_CLOSE = 0.02  # several times what may remain of a transient in a run that has a regime
+_BLENDS = np.linspace(0.1, 0.9, 9)
+
+
+def first_on_attractor(states: States, key: Counts, most: float = np.inf) -> Counts:
+    """For each state, the first with its `key` that is the same attractor.
+
+    Their rates must agree within their errors. Equilibria must agree within 2% in every density,
+    and cycles in their period, their peaks and the depth of their troughs. Other states must have
+    their means within each other's ranges. One state stands for a continuum with the same rates.
+    """
+
+    def same(rows: Counts, firsts: Counts) -> Flags:
+        a, b = states[rows], states[firsts]
+        with np.errstate(all="ignore"):
+            depth = np.maximum(1 / LN10, np.log10(b.highest) - b.log10_min)
+            troughs = ~(np.abs(a.log10_min - b.log10_min) > _CLOSE * depth)
+        slack, kind = _CLOSE * b.highest, a.kind[:, None]
+        peaks = np.abs(a.highest - b.highest) <= slack
+        period = ~(np.abs(a.period / b.period - 1) > _CLOSE)[:, None]
+        below = np.maximum(10**a.log10_min - b.mean, 10**b.log10_min - a.mean)
+        within = np.maximum(below, np.maximum(a.mean - b.highest, b.mean - a.highest)) <= slack
+        cases = [
+            (b.x == 0) | (a.singular & b.singular)[:, None],
+            kind == Kind.EQUILIBRIUM,
+            kind == Kind.CYCLE,
+        ]
+        close = np.select(
+            cases, [True, np.abs(a.mean - b.mean) <= slack, peaks & troughs & period], within
+        )
+        rates = np.abs(a.rates - b.rates) <= a.error + b.error
+        return (a.kind == b.kind) & (close & rates).all(axis=1)
+
+    return first_copies(key, same, most)
+
+
+def refined(alone: Chunk, seen: States, t: float) -> States:
+    """What runs of one model showed at time `t`, made exact where Newton's method can."""
+    each, kind = alone[seen.member], seen.kind
+    points, period = Points(np.arange(len(seen)), seen.x), seen.period
+    if is_forced(alone.model):
+        forcing = rhythm_of(alone).period[0]
+        period = np.fmax(1, np.round(period / forcing)) * forcing
+        cycles = points[(kind <= Kind.CYCLE) & (forcing > 0)]
+        wait = np.full(len(cycles), -t % forcing)
+        cycles, found = cycles.replace(x=run(each, cycles, wait + forcing, t=t).x_final), [seen[:0]]
+    else:
+        cycles = points[kind == Kind.CYCLE]
+        roots = equilibria_near(each, points.replace(x=seen.mean)[kind == Kind.EQUILIBRIUM])
+        found = [equilibrium_states(roots, stability_of(roots, alone.model.is_species))]
+    found.append(cycle_states(each, shoot(each, cycles, period[cycles.member], SETTINGS), SETTINGS))
+    exact = States.stacked(found)
+    apart = np.abs(exact.highest - seen.highest[exact.member])
+    exact = exact[(apart <= 5 * _CLOSE * exact.highest).all(axis=1)]
+    rows = np.arange(len(seen))
+    rows[exact.member] = len(seen) + np.arange(len(exact))
+    return States.stacked([seen, exact])[rows]
+
+
+def distinct_attractors(ends: States, forced: bool) -> States:
+    """One row for each attractor. Independent runs on an irregular one share their samples."""
+    first = first_on_attractor(ends, face_keys(ends.member, ends.x > 0))
+    kept, group, count = np.unique(first, return_inverse=True, return_counts=True)
+    pooled = ends[kept]
+    irregular = (pooled.kind == Kind.IRREGULAR)[:, None]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        total = np.zeros(pooled.x.shape)
+        np.add.at(total, group, values)
+        return total / count[:, None]
+
+    rates = np.where(irregular, mean(ends.rates), pooled.rates)
+    # Runs under the same forcing may fall into step, and then agree more than their errors say.
+    scatter, error = np.sqrt(mean((ends.rates - rates[group]) ** 2)), np.sqrt(mean(ends.error**2))
+    independent = irregular & ((scatter > 0.1 * error) | (not forced))
+    shared = np.maximum(error, 4 * scatter) / count[:, None] ** 0.5
+    error = np.where(independent, shared, pooled.error)
+    spread, reach = (
+        np.maximum(pooled.spread, error),
+        np.abs(ends.rates - rates[group]) + ends.spread,
+    )
+    np.maximum.at(spread, group, np.where((ends.kind == Kind.CYCLE)[:, None], 0, reach))
+    means = np.where(irregular, mean(ends.mean), pooled.mean)
+    return pooled.replace(rates=rates, mean=means, error=error, spread=spread)
+
+
+def unseparated(states: States, species: np.ndarray) -> tuple[Counts, Counts]:
+    """Pairs of attractors of one community with different rates, and no known state between them.
+
+    The edge of their basins holds a saddle or an unstable cycle, whose rates may be anything.
+    """
+    residents = states.x[:, species] > 0
+    _, community = np.unique(face_keys(states.member, residents), return_inverse=True)
+    attracting = states.stable & (states.kind != Kind.UNSETTLED) & ~residents.all(axis=1)
+    edges = states.repels & (states.index <= 0)
+    lacking = np.bincount(community, attracting) - 1 > np.bincount(community, edges)
+    rows = np.flatnonzero(attracting & lacking[community])
+    i, j = (rows[ends] for ends in pairs(community[rows], community[rows]))
+    apart = np.abs(states.rates[i] - states.rates[j])
+    differ = (i < j) & (apart > states.spread[i] + states.spread[j]).any(axis=1)
+    return i[differ], j[differ]
+
+
+def with_unstable_cycles(chunk: Chunk, states: States, settings: Settings) -> States:
+    """`states`, and the unstable cycles that shooting finds between `unseparated` attractors."""
+    i, j = unseparated(states, chunk.model.is_species)
+    period = np.fmax(states.period[i], states.period[j])
+    i, j, period = (values[period > 0] for values in (i, j, period))
+    if not i.size:
+        return states
+    share = _BLENDS[:, None, None]
+    x = (states.x[i] ** share * states.x[j] ** (1 - share)).reshape(-1, states.x.shape[1])
+    member, period = (np.tile(values, len(_BLENDS)) for values in (states.member[i], period))
+    cycles = cycle_states(chunk, shoot(chunk, Points(member, x), period, settings), settings)
+    # Under forcing, shooting may come upon a root that is already known.
+    both = States.stacked([states, cycles[cycles.repels]])
+    rows = np.arange(len(both))
+    first = first_on_attractor(both, face_keys(both.member, np.c_[both.x > 0, both.repels]))
+    return both[(rows < len(states)) | (first == rows)]

@@ -1,0 +1,89 @@
+"""Whether a state attracts within its face, from its eigenvalues or its Floquet multipliers."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Int
+
+from .._ensemble import Chunk, Ensemble, Member
+from .._linalg import LARGEST_BY_POLYNOMIAL, eigenvalues_of, leading_eigenvalue
+from ._newton import UNRESOLVED
+from ._records import Counts, Equilibria, Flags, Rows
+
+_ROUNDING = 1e-14  # of the largest eigenvalue, which LAPACK leaves in the others
+_MULTIPLIER_ERROR = 1e3  # times the tolerance of the run that gave it
+
+
+@dataclass(frozen=True)
+class Stability(Rows):
+    """How perturbations within a face behave. What is within its error of neutral is neither."""
+
+    stable: Flags
+    repels: Flags
+    neutral: Flags
+    """Whether some perturbation neither surely grows nor surely fades."""
+    index: Counts
+    """-1 if an odd number of directions repel without turning, or else 1."""
+    leading: Complex[np.ndarray, " row"]
+    """The eigenvalue with the largest real part, or the multiplier of largest modulus."""
+
+    @classmethod
+    def of_multipliers(cls, values: Complex[np.ndarray, "row value"], rtol: float) -> "Stability":
+        """`values` fall in modulus."""
+        excess = np.abs(values) - 1
+        signs = np.sign(excess) * (np.abs(excess) > _MULTIPLIER_ERROR * rtol)
+        return _summed_up(signs, (values.real > 1).sum(axis=1), values[:, 0])
+
+    def resists(self, found: Equilibria) -> Flags:
+        """Whether it is stable, and every absent species surely declines there."""
+        declines = (found.rates < -found.rate_error) | (found.rate_error == 0)
+        return self.stable & declines.all(axis=1)
+
+    def is_degenerate(self, found: Equilibria) -> Flags:
+        """Whether it is neutral within its face, or to some absent species."""
+        unsigned = (found.rate_error > 0) & ~(np.abs(found.rates) > found.rate_error)
+        return self.neutral | unsigned.any(axis=1)
+
+
+def _summed_up(signs: np.ndarray, repelling: Counts, leading: np.ndarray) -> Stability:
+    flags = (signs < 0).all(axis=1), (signs > 0).any(axis=1), ~(np.abs(signs) > 0).all(axis=1)
+    stable, repels, neutral = map(np.asarray, flags)
+    return Stability(stable, repels, neutral, 1 - repelling % 2 * 2, leading)
+
+
+def real_signs(values: Complex[np.ndarray, "*row value"]) -> Int[np.ndarray, "*row value"]:
+    """The sign of each eigenvalue's real part, and 0 where rounding hides it."""
+    sizes = np.abs(values)
+    doubt = UNRESOLVED * sizes + _ROUNDING * sizes.max(axis=-1, keepdims=True, initial=0)
+    return np.sign(values.real) * (np.abs(values.real) > doubt)
+
+
+def _leading(member: Member) -> dict[str, Array]:
+    return leading_eigenvalue(member.extra["matrix"])._asdict()
+
+
+def stability_of(found: Equilibria, species: np.ndarray, many: Chunk | None = None) -> Stability:
+    """That of equilibria. Given the chunk of a map, LAPACK takes only the hard cases."""
+    size, absent = len(species), species & (found.x == 0)
+    within = np.where(absent[:, :, None], 0, found.jacobian)
+    # Decay, faster than any within the face, stands in for each absent species.
+    fastest = np.abs(within).sum(axis=(1, 2))[:, None] + 1e-100
+    within[:, range(size), range(size)] -= absent * fastest * np.linspace(1.1, 2, size)
+    hard = np.ones(len(found), bool)
+    result = _summed_up(np.zeros((len(found), 1)), 0 * found.member, np.zeros(len(found), complex))
+    if many is not None and len(found) and size <= LARGEST_BY_POLYNOMIAL:
+        blank = dataclasses.replace(many, ensemble=Ensemble.counting(1), index=0 * found.member)
+        easy = blank.map(_leading, per_member={"matrix": within})
+        real, hard = easy["real"], ~easy["trusted"]
+        result = _summed_up(np.sign(real)[:, None], easy["sign"] < 0, real + 1j * easy["imag"])
+    values = eigenvalues_of(within[hard])
+    exact = _summed_up(real_signs(values), (values.real > 0).sum(axis=1), values[:, 0])
+    for name, column in vars(result).items():
+        column[hard] = getattr(exact, name)
+    return result.replace(
+        stable=result.stable & ~found.singular,
+        neutral=result.neutral | found.singular,
+        leading=np.where(absent.all(axis=1), -np.inf, result.leading),
+    )

@@ -1,0 +1,137 @@
+"""The search for all long-run states on some faces, by running from several starts on each."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._codes import Status
+from .._ensemble import Chunk, Member
+from .._model import is_forced, usual_start
+from ._attractors import Effort, Ends, Runs, follow
+from ._equilibria import EquilibriumSearch
+from ._forcing import rhythm_of
+from ._matching import distinct_attractors, with_unstable_cycles
+from ._records import Points, States, Vectors, logs
+from ._roots import Roots, equilibrium_states
+from ._runs import run
+
+_FIRST_SPAN = 100  # in units of the time scale at a typical equilibrium
+_FIRST_PERIODS = 16
+# Decades from a variable's largest known density: where starts are centred, and how they scatter.
+_CENTRES, _SCATTER = np.array([[-0.5, 0.7, -2.5, -1.5], [0.4, 0.3, 0.5, 2.0]])
+_TURNED_BACK = 3  # times the largest known density
+
+
+def nudged(x: np.ndarray, size: float = 1e-4) -> np.ndarray:
+    """`x` moved off any line of symmetry, along which a run could stay on an unstable state."""
+    return x * (1 + size * np.cos(1 + 2.0 * np.arange(x.shape[-1]) ** 2))
+
+
+class AttractorSearch:
+    """The roots and the scales of density and time of a chunk's members, and runs from those."""
+
+    def __init__(self, chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> None:
+        self._chunk, self._effort, self._species = chunk, effort, chunk.model.is_species
+        self._faces = np.unique(equilibria.faces | ~self._species, axis=0)
+        self._scale = np.tile(usual_start(chunk.model), (len(chunk), 1))
+        self.forced = is_forced(chunk.model)
+        if self.forced:
+            self.periods, horizon = rhythm_of(chunk)
+            self._span, pilots = _FIRST_PERIODS * horizon, self._spread_starts(1)
+            self._rescale(
+                pilots.replace(x=run(chunk, pilots, self._span[pilots.member], 0.5).x_max)
+            )
+            known = States.at(pilots[:0])
+        else:
+            known = equilibrium_states(*equilibria(chunk, many=equilibria.guesses is not None))
+            self.periods = np.full(len(chunk), np.nan)
+            self._rescale(known)
+            usable = known[(known.speed > 1e-40) & (known.speed < 1e40)]
+            total = np.bincount(usable.member, np.log(usable.speed), len(chunk))
+            count = np.bincount(usable.member, minlength=len(chunk))
+            self._span = _FIRST_SPAN * np.exp(-total / np.maximum(count, 1))
+        self._roots = Roots(chunk, known, self.periods if self.forced else None, effort.settings)
+
+    def _rescale(self, points: Points) -> None:
+        """Take each variable's scale from its largest value, or else from the others'."""
+        largest = np.zeros(self._scale.shape)
+        np.maximum.at(largest, points.member, np.nan_to_num(points.x))
+        ratios = largest / self._scale
+        known = ratios > 1e-6 * self.forced * ratios.max(axis=1, keepdims=True)
+        change = logs(ratios * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        self._scale = np.where(known, largest, self._scale * np.exp(change)[:, None])
+
+    def _spread_starts(self, count: int, seed: int = 0) -> Points:
+        """Starts on each face, from rare to crowded."""
+        size = self._scale.shape[1]
+        scatter = np.random.default_rng(seed).uniform(-1, 1, (len(self._faces), count, size))
+        decades = (
+            np.resize(_CENTRES, count)[:, None] + np.resize(_SCATTER, count)[:, None] * scatter
+        )
+        relative = (10**decades * self._faces[:, None]).reshape(-1, size)
+        starts = Points.for_all(len(self._chunk), relative)
+        return starts.replace(x=starts.x * self._scale[starts.member])
+
+    def follow(self, starts: Points) -> Ends:
+        """Where runs from `starts` end."""
+        brief = (starts.x > 0).all(axis=1, keepdims=True) & (not self._effort.interior)
+        ceiling = _TURNED_BACK * self._scale[starts.member] * brief
+        runs = Runs.starting(
+            starts, self._span[starts.member], self.periods[starts.member], ceiling
+        )
+        ends = follow(runs, self._roots, self._effort)
+        return ends.replace(state=self._with_ratio_errors(ends.state, ends.wanders))
+
+    def explore(self, x0: np.ndarray | None = None) -> Ends:
+        """Where runs on every face end. `x0` gives one more start on each."""
+        roots, starts = self._roots, [self._spread_starts(self._effort.starts)]
+        if self._effort.thorough:
+            # An attractor may hug an unstable equilibrium, out of reach of starts from afar.
+            unstable = roots.known[roots.known.repels]
+            given = nudged(usual_start(self._chunk.model) if x0 is None else x0) * self._faces
+            starts.append(Points(unstable.member, nudged(unstable.x, 0.05)))
+            starts.append(Points.for_all(len(self._chunk), given))
+        ends = self.follow(Points.stacked(starts))
+        if self._effort.thorough:
+            ends = self._with_returns(ends)
+        moving = ends.state[(ends.state.index == 0) & (ends.status == Status.OK)]
+        roots.look_near(Points(moving.member, moving.mean))
+        if self.forced:
+            self._rescale(roots.known)
+            roots.look_near(self._spread_starts(self._effort.starts, seed=1))
+        return ends
+
+    def _with_returns(self, ends: Ends) -> Ends:
+        """Let lost species that can invade come back once, as they would from any depth."""
+        some = ends[ends.wanders]
+        member, x = some.state.member, some.state.x
+        x = np.where(some.origin & (x == 0), 1e-3 * self._scale[member], x)
+        origin = np.where(ends.wanders[:, None], (ends.state.x > 0) | ~self._species, ends.origin)
+        return Ends.stacked(
+            [ends.replace(origin=origin), self.follow(Points(member, nudged(x, 0.5)))]
+        )
+
+    def states(self, ends: Ends) -> States:
+        """The roots, and each other attractor among `ends` once."""
+        others = ends.state[(ends.state.index == 0) & (ends.status == Status.OK)]
+        states = States.stacked([self._roots.known, distinct_attractors(others, self.forced)])
+        states = with_unstable_cycles(self._chunk, states, self._effort.settings)
+        return self._with_ratio_errors(states, np.ones(len(states), bool)).ordered(self._species)
+
+    def _with_ratio_errors(self, states: States, which: np.ndarray) -> States:
+        extra: Vectors = np.zeros(states.x.shape)
+        members = self._chunk[states.member[which]]
+        extra[which] = members.map(_ratio_dependence, per_member={"x": states.mean[which]})[
+            "change"
+        ]
+        return states.replace(error=states.error + extra, spread=states.spread + extra)
+
+
+def _ratio_dependence(member: Member) -> dict[str, Array]:
+    """How far invasion rates depend on the ratios among absent species, as in x/(x + y)."""
+    model, x = member.model, member.extra["x"]
+    absent = model.is_species & (x == 0)
+    commoner = x + 1e-60 * jnp.diag(absent)
+    change = jax.vmap(model.rates, (None, 0))(0.0, commoner) - model.rates(0.0, x + 0 * commoner[0])
+    return {"change": jnp.where(absent, jnp.abs(change).max(axis=0), 0)}
