@@ -146,7 +146,7 @@ def _are_first(points: Points) -> Flags:
 
 def equilibria_near(chunk: Chunk, starts: Points, known: Points | None = None) -> Equilibria:
     """The distinct equilibria that Newton's method reaches from `starts`, with those `known`."""
-    ends = chunk[starts.member].map(_newton, per_member={"x": starts.x})
+    ends = chunk[starts.member].map(_newton, per_member={"x": np.maximum(starts.x, 0)})
     roots = Points(starts.member, ends["x"])[ends["converged"]]
     roots = roots if known is None else Points.stacked([roots, known])
     roots = roots[_are_first(roots)]

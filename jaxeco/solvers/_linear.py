@@ -25,4 +25,7 @@ def shifted_solver(field: Callable[[Any], Any], y: Any, shift: Array) -> Callabl
     solve = factorise(
         [[shift - s if i == j else -s for j, s in enumerate(row)] for i, row in enumerate(slopes)]
     )
-    return lambda b: jax.tree.unflatten(structure, solve(jax.tree.leaves(b)))
+    # XLA stores the result of a division. Without one it works each stage out afresh for every
+    # use, which can take hours. A kernel sees that the divisor is 1.
+    one = jax.lax.optimization_barrier(jnp.ones_like(shift))
+    return lambda b: jax.tree.unflatten(structure, [k / one for k in solve(jax.tree.leaves(b))])

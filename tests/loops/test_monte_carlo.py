@@ -100,8 +100,8 @@ def test_structure_overrules_rounding(monkeypatch):
     """Even if the arithmetic called every matrix stable."""
     honest = _draws._draw_batch
 
-    def credulous(member, plan, keep):
-        found = honest(member, plan, keep)
+    def credulous(*arguments):
+        found = honest(*arguments)
         return found | {"verdict": found["verdict"] | 7}
 
     monkeypatch.setattr(_draws, "_draw_batch", credulous)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,19 +59,20 @@ def _swap(x: Writable, one: Index, other: Index) -> None:
     x.put(one, second)
 
 
+def _in_order(builder: Builder, shape: tuple[int, ...], unrolled: bool) -> Writable:
+    int32 = np.dtype(np.int32)
+    places = Formula(builder, shape, int32, lambda i: builder.index(i[-1]).to(int32))
+    return writable(places, unrolled)
+
+
 @rule("lu")
 def _lu(call: Call, matrix: Array) -> list[Array]:
     """With partial pivoting. A column without a pivot is left as it is."""
     builder, (*batch, rows, columns) = call.builder, matrix.shape
     loops, int32 = _Loops(builder, matrix.size * min(rows, columns)), np.dtype(np.int32)
     m = writable(matrix, loops.unrolled)
-    pivots, order = (
-        writable(
-            Formula(builder, (*batch, size), int32, lambda i: builder.index(i[-1]).to(int32)),
-            loops.unrolled,
-        )
-        for size in (min(rows, columns), rows)
-    )
+    pivots = _in_order(builder, (*batch, min(rows, columns)), loops.unrolled)
+    order = _in_order(builder, (*batch, rows), loops.unrolled)
 
     def eliminate(b: Index, k: Position) -> None:
         def larger(i: Position, best: Values) -> Values:
@@ -99,6 +101,22 @@ def _lu(call: Call, matrix: Array) -> list[Array]:
 
     for_each(builder, tuple(batch), factorise, loops.unrolled)
     return [m, pivots, order]
+
+
+@rule("lu_pivots_to_permutation")
+def _permutation(call: Call, pivots: Array, permutation_size: int) -> Array:
+    builder, (*batch, count) = call.builder, pivots.shape
+    loops = _Loops(builder, pivots.size * permutation_size)
+    order = _in_order(builder, (*batch, permutation_size), loops.unrolled)
+
+    def swap(b: Index, k: Position) -> None:
+        row = pivots.at((*b, k)).to(builder.index(0).dtype)
+        _swap(order, (*b, k), (*b, known(row)))
+
+    for_each(
+        builder, tuple(batch), lambda b: loops.each(0, count, partial(swap, b)), loops.unrolled
+    )
+    return order
 
 
 @rule("cholesky")
