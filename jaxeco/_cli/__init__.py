@@ -1,5 +1,3 @@
 """The jaxeco command."""
 
 from ._main import main
-
-__all__ = ["main"]

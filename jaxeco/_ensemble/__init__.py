@@ -6,19 +6,3 @@ from ._limits import allowed_cores
 from ._recipe import Member
 from ._run import run, stream
 from ._tables import Table, in_order, overwrite, stacked, take
-
-__all__ = [
-    "Chunk",
-    "Ensemble",
-    "Field",
-    "Layout",
-    "Member",
-    "Table",
-    "allowed_cores",
-    "in_order",
-    "overwrite",
-    "run",
-    "stacked",
-    "stream",
-    "take",
-]

@@ -6,5 +6,3 @@ from ._fit import fit
 from ._permanence import PermanenceProbability
 from ._result import Fit
 from ._sensitivities import sensitivities
-
-__all__ = ["Draws", "Experiment", "Fit", "PermanenceProbability", "fit", "sensitivities"]

@@ -8,25 +8,3 @@ from ._solve import Solution, as_times, solve
 from ._summarise import SUMMARIES, summarise
 from ._system import cancels, check_species, largest, small_graph
 from ._trajectory import by_one_solver, needs_stiff_solver, with_stiff_fallback
-
-__all__ = [
-    "DEFAULT_MAX_STEPS",
-    "SUMMARIES",
-    "Driver",
-    "Run",
-    "Settings",
-    "Solution",
-    "as_times",
-    "by_one_solver",
-    "cancels",
-    "check_species",
-    "checked_settings",
-    "largest",
-    "needs_stiff_solver",
-    "settle",
-    "small_graph",
-    "solve",
-    "stages",
-    "summarise",
-    "with_stiff_fallback",
-]

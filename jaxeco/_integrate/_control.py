@@ -108,9 +108,8 @@ class StepControl:
             error = lax.abs(error) * (1 / self._settings.rtol)
             if not log:
                 size = lax.max(y0, y1) + slack * error + system.negligible
-                error = jnp.where(
-                    y1 < -system.negligible, jnp.maximum(30, error / y0), error / size
-                )
+                negative = y1 < -system.negligible
+                error = jnp.where(negative, jnp.maximum(30, error / y0), error / size)
                 y1 = x1 = y1 - lax.stop_gradient(jnp.where(y1 < system.negligible, y1, 0))
             errors.append(error)
             y.append(y1)
@@ -164,9 +163,7 @@ class StepControl:
             Status.UNBOUNDED: (explodes & (x > 1e3 * system.negligible)).any(),
             Status.NEGATIVE: (~species & (change < -1e-2)).any(),
         }
-        cause = jnp.select(
-            list(causes.values()), list(map(int, causes)), int(Status.STEP_TOO_SMALL)
-        )
+        cause = jnp.select([*causes.values()], [*map(int, causes)], int(Status.STEP_TOO_SMALL))
         status = jnp.where(run.status == Status.STEP_TOO_SMALL, cause, run.status)
         logs = jnp.abs(system.join(point.y))
         leaked = absent & (jnp.maximum(logs, jnp.abs(rates) * self._span) > system.floor**-0.6)
@@ -180,9 +177,8 @@ class StepControl:
         back = jnp.where(system.model.is_species, 1, jnp.where(scales > 0, 1 / scales, 0))
 
         def stretched(v: Array) -> Array:
-            change = jax.jvp(
-                lambda x: system.rates(point.t, x), (point.x,), (system.split(v * scales),)
-            )
+            moves = system.split(v * scales)
+            change = jax.jvp(lambda x: system.rates(point.t, x), (point.x,), (moves,))
             return lax.stop_gradient(system.join(change[1]) * back)
 
         image = stretched(stretched(system.join(direction)))

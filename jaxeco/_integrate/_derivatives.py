@@ -52,9 +52,8 @@ def _batch(operands: Any, axes: Any, *, forward: Any, backward: Any, shape: Any)
 
 def _second_derivative(primals: Any, tangents: Any, **options: Any) -> Any:
     tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return _linear.bind(*primals, **options), jax.jvp(options["forward"], tuple(primals), tangents)[
-        1
-    ]
+    _, changes = jax.jvp(options["forward"], tuple(primals), tangents)
+    return _linear.bind(*primals, **options), changes
 
 
 _linear.def_impl(_evaluate)
@@ -69,9 +68,8 @@ _by_one_solver = compiled(by_one_solver)
 
 def by_kernel(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
     """The community at times `ts`, with each solver's run compiled to a kernel."""
-    return with_stiff_fallback(
-        partial(_by_one_solver, model, x0, ts), attrgetter("status"), settings
-    )
+    run = partial(_by_one_solver, model, x0, ts)
+    return with_stiff_fallback(run, attrgetter("status"), settings)
 
 
 def _flat_run(point: Array, varied: Any, fixed: Any, reverse: bool) -> tuple[Array, Trajectory]:

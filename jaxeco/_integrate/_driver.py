@@ -51,9 +51,8 @@ class Driver:
     ) -> None:
         """A `bare` run is one of many that keep no summaries, and can afford to unroll more."""
         self.model, self.settings, self.t0, self.t1 = model, settings, t0, t1
-        self.system, self._stepper = choose(
-            model, dtype, lax.stop_gradient(t1 - t0), settings, bare
-        )
+        span = lax.stop_gradient(t1 - t0)
+        self.system, self._stepper = choose(model, dtype, span, settings, bare)
         self.solver, self.is_explicit = self._stepper.kind, self._stepper.is_explicit
         self._control = StepControl(self.system, self._stepper, settings, t0, t1)
         self.reached, self.outcome = self._control.reached, self._control.outcome
@@ -152,9 +151,8 @@ class Driver:
         seen, error = observer.observe(run.seen, step, accepted) if observer else (run.seen, None)
         if error is not None:
             accepted &= error <= 1
-            following = jnp.fmin(
-                following, trial.taken * jnp.maximum(0.1, 0.8 * power(error, -0.25))
-            )
+            allowed = trial.taken * jnp.maximum(0.1, 0.8 * power(error, -0.25))
+            following = jnp.fmin(following, allowed)
         cut_short = accepted & (step.end.t >= stop)
         following = jnp.where(cut_short, jnp.maximum(following, trial.planned), following)
         advanced = run._replace(

@@ -12,18 +12,12 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._model import CALLS, Model
+from .._model import Model, interpret
 from ._expression import OPERATIONS, Builder, Graph, Node, TooLarge
 
 _MOST_NODES = 900
 # Primitives that only move elements, and how many of their first operands they move.
-_MOVES = {
-    "dynamic_slice": 1,
-    "dynamic_update_slice": 2,
-    "gather": 1,
-    "pad": 2,
-    "tile": 1,
-}
+_MOVES = {"dynamic_slice": 1, "dynamic_update_slice": 2, "gather": 1, "pad": 2, "tile": 1}
 
 
 class _Unknown(Exception):
@@ -39,7 +33,8 @@ def expand(model: Model, dtype: Any) -> Graph | None:
     time, densities = Node("input"), tuple(Node("input") for _ in range(count))
     interpreter = _Interpreter(builder, dtype)
     try:
-        (changes,) = interpreter.run(closed, [np.array(time), np.array(densities)])
+        inputs = [np.array(time), np.array(densities)]
+        (changes,) = interpret(closed, inputs, lambda value: value, interpreter.results)
         rates, cancelled = list(interpreter.nodes(changes)), True
         for i in np.flatnonzero(model.is_species & (not model.per_capita)):
             quotient = builder.cancel(rates[i], densities[i])
@@ -65,20 +60,9 @@ class _Interpreter:
         self._builder, self._dtype = builder, dtype
         self._split: dict[int, tuple[Any, np.ndarray]] = {}
 
-    def run(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
-        )
-
-        def read(variable: Any) -> Any:
-            return variable.val if isinstance(variable, core.Literal) else known[variable]
-
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, list(map(read, equation.invars)))
-            several = equation.primitive.multiple_results
-            known.update(zip(equation.outvars, results if several else [results], strict=True))
-        return list(map(read, jaxpr.outvars))
+    def results(self, equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+        results = self._equation(equation, inputs)
+        return results if equation.primitive.multiple_results else [results]
 
     def nodes(self, value: Any) -> np.ndarray:
         """`value` as an array of nodes."""
@@ -100,25 +84,21 @@ class _Interpreter:
         name, options = equation.primitive.name, equation.params
         if not any(map(_varies, inputs)):
             return _bind(equation, inputs)
-        if name in CALLS:
-            return self.run(options[CALLS[name]], inputs)
         if any(out.aval.dtype != self._dtype for out in equation.outvars):
             raise _Unknown
         if name in _MOVES or name == "scatter":
             return self._move(equation, inputs)
         if name == "select_n" and not isinstance(inputs[0], jax.core.Tracer):
-            return np.asarray(
-                np.choose(np.asarray(inputs[0], int), list(map(self.nodes, inputs[1:])))
-            )
+            cases = list(map(self.nodes, inputs[1:]))
+            return np.asarray(np.choose(np.asarray(inputs[0], int), cases))
         arrays = list(map(self.nodes, inputs))
         if name in OPERATIONS:
             return _elementwise(functools.partial(self._builder.apply, name), *arrays)
         if name in ("integer_pow", "square"):
             return _elementwise(lambda a: self._builder.power(a, options.get("y", 2)), *arrays)
         if name in ("reduce_sum", "reduce_prod"):
-            return self._reduce(
-                "add" if name == "reduce_sum" else "mul", arrays[0], options["axes"]
-            )
+            op = "add" if name == "reduce_sum" else "mul"
+            return self._reduce(op, arrays[0], options["axes"])
         if name == "dot_general":
             return self._dot(arrays[0], arrays[1], options["dimension_numbers"])
         return _rearrange(name, arrays, options)
@@ -178,9 +158,8 @@ def _rearrange(name: str, arrays: list[np.ndarray], options: dict[str, Any]) -> 
             return a
         case "slice":
             strides = options["strides"] or [1] * a.ndim
-            return a[
-                (*map(slice, options["start_indices"], options["limit_indices"], strides), ...)
-            ]
+            parts = map(slice, options["start_indices"], options["limit_indices"], strides)
+            return a[*parts, ...]
         case "squeeze":
             return a.squeeze(options["dimensions"])
         case "reshape":

@@ -33,9 +33,8 @@ class Extinction:
         # A species may dip below and return within the step.
         turns, extremes = fixed.turning_points()
         below_at = jnp.where(self._margins(fixed.end.y, weights) < 0, fixed.reach, jnp.inf)
-        below_at = jnp.where(
-            self._margins(extremes, weights) < 0, system.join(turns), below_at
-        ).min()
+        dips = self._margins(extremes, weights) < 0
+        below_at = jnp.where(dips, system.join(turns), below_at).min()
         crosses = accepted & (below_at <= fixed.reach)
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -47,15 +46,13 @@ class Extinction:
         bracket = jnp.zeros_like(below_at), jnp.minimum(below_at, fixed.reach)
         halvings = jnp.where(eqxi.unvmap_any(crosses), np.finfo(system.dtype).nmant, 0)
         root = lax.stop_gradient(lax.fori_loop(0, halvings, halve, bracket)[1])
-        margins, slopes = jax.jvp(
-            lambda theta: self._margins(step.at(theta), weights), (root,), (jnp.ones_like(root),)
-        )
+        one = jnp.ones_like(root)
+        margins, slopes = jax.jvp(lambda at: self._margins(step.at(at), weights), (root,), (one,))
         first = crosses & (jnp.arange(margins.size) == margins.argmin())
         # A Newton step of length zero gives the time its derivative.
         margin, slope = jnp.where(first, margins, 0).sum(), jnp.where(first, slopes, 0).sum()
-        shift = (margin - lax.stop_gradient(margin)) / lax.stop_gradient(
-            jnp.where(slope < 0, slope, -1)
-        )
+        slope = lax.stop_gradient(jnp.where(slope < 0, slope, -1))
+        shift = (margin - lax.stop_gradient(margin)) / slope
         reach = jnp.where(crosses, root - shift, step.reach)
         y, end_slopes = zip(*(with_slope(c, reach) for c in step.coefficients), strict=True)
         end = Point(step.start.t + reach * step.unit, y, system.densities(y, weights), weights)

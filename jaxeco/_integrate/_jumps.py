@@ -105,9 +105,8 @@ class Jumps:
         return Calendar(cursors, jnp.zeros(len(self._system.model.variables), t0.dtype))
 
     def _entries(self, calendar: Calendar) -> list[tuple[Array, Any]]:
-        return [
-            s.entry(cursor) for s, cursor in zip(self._schedules, calendar.cursors, strict=True)
-        ]
+        places = zip(self._schedules, calendar.cursors, strict=True)
+        return [schedule.entry(cursor) for schedule, cursor in places]
 
     def next_time(self, calendar: Calendar) -> Array:
         soonest, *others = (time for time, _ in self._entries(calendar))
@@ -125,21 +124,15 @@ class Jumps:
         pulse = due[0]
         for other in due[1:]:
             pulse = jnp.minimum(pulse, other)
-        cursors = tuple(
-            cursor + ((mine == pulse) & (mine < nothing))
-            for cursor, mine in zip(calendar.cursors, due, strict=True)
-        )
+        places = zip(calendar.cursors, due, strict=True)
+        cursors = tuple(cursor + ((mine == pulse) & (mine < nothing)) for cursor, mine in places)
         if not self._system.model.pulses:
             return point, calendar._replace(cursors=cursors), jnp.asarray(False)
         system, row = self._system, jnp.minimum(pulse, self._break)
         factors, additions = system.split(self._factors[row]), system.split(self._additions[row])
-        parts = zip(
-            system.logarithmic, point.y, point.x, point.weights, factors, additions, strict=True
-        )
-        y, weights, added, negative = zip(
-            *((_pulse_species if log else _pulse_inflow)(*part) for log, *part in parts),
-            strict=True,
-        )
+        parts = zip(system.logarithmic, *point[1:], factors, additions, strict=True)
+        pulsed = ((_pulse_species if log else _pulse_inflow)(*part) for log, *part in parts)
+        y, weights, added, negative = zip(*pulsed, strict=True)
         after = Point(point.t, y, system.densities(y, weights), weights)
         calendar = Calendar(cursors, calendar.added + system.join(added))
         return after, calendar, system.join(negative).any()

@@ -80,9 +80,8 @@ class Summaries:
 
     def _visible(self, point: Point) -> Parts:
         """The coordinates, with -inf for absent species."""
-        return tuple(
-            jnp.where(w > 0, y, -jnp.inf) for y, w in zip(point.y, point.weights, strict=True)
-        )
+        parts = zip(point.y, point.weights, strict=True)
+        return tuple(jnp.where(weight > 0, y, -jnp.inf) for y, weight in parts)
 
     def observe(self, seen: Seen, step: Step, accepted: Array) -> tuple[Seen, Array | None]:
         integral, extrema, section, troughs = seen
@@ -145,9 +144,8 @@ class Summaries:
     def _followed(self, troughs: Troughs, point: Point) -> Troughs:
         """Seeing one point twice changes nothing, so a step need not have been accepted."""
         parts: list[Sequence[Array]] = []
-        for log, y, weight, *old in zip(
-            self._system.logarithmic, point.y, point.weights, *troughs, strict=True
-        ):
+        columns = self._system.logarithmic, point.y, point.weights, *troughs
+        for log, y, weight, *old in zip(*columns, strict=True):
             if not log:
                 parts.append(old)
                 continue

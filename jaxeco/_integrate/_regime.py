@@ -18,6 +18,7 @@ from ._system import System
 LEGS = 4
 _LARGEST_RESIDUAL = 3e-3  # what may remain of a transient, as a fraction of density or amplitude
 _SHRINKS = 0.7  # a converging change is at most this fraction of the one before
+_SHRINKS_SLOWLY = 0.8
 _SAME_INTERVAL = 2e-3  # of the period, between the times of two turns of one cycle
 _NOISE = 20  # times rtol: a change that the solver's errors alone can make
 _ERROR_A_STEP = 0.2  # times rtol: what each step of a leg may add to that on a cycle
@@ -106,9 +107,8 @@ class _Evidence:
     ) -> None:
         self._system, self._point, self._legs, self._section = system, point, legs, section
         self._x, self.species = system.join(point.x), system.model.is_species
-        self.absent = jnp.where(
-            self.species, system.join(point.weights) == 0, legs.high[-1] == -jnp.inf
-        )
+        gone = system.join(point.weights) == 0
+        self.absent = jnp.where(self.species, gone, legs.high[-1] == -jnp.inf)
         self._noise, self._span = _NOISE * rtol, _spans(legs)
         self._top, self._bottom = jnp.diff(legs.high, axis=0), jnp.diff(legs.low, axis=0)
         self._shift = jnp.abs(self._top) + jnp.abs(self._bottom)
@@ -117,9 +117,8 @@ class _Evidence:
         self._slowing = self._pace[-1] / self._pace[-2]
         self._rates = self._log_rates(self._x)
         # Extremes repeat on a cycle, up to an error that grows with the number of steps.
-        wander = jnp.minimum(
-            rtol * (_NOISE + _ERROR_A_STEP * legs.steps[-1]), 0.01 * self._span[-1]
-        )
+        wander = rtol * (_NOISE + _ERROR_A_STEP * legs.steps[-1])
+        wander = jnp.minimum(wander, 0.01 * self._span[-1])
         self._error = wander + self._noise * (self._span[-1] < self._noise)
         self._watched = system.join(section.choice) > 0
         self._amplitude = jnp.where(self._watched, self._span, 0).sum(axis=1)
@@ -136,11 +135,8 @@ class _Evidence:
         falls = (top[-2:] < -self._noise).all(axis=0) & (bottom[-2:] < -self._noise).all(axis=0)
         together = (bottom[-1] < _TOGETHER * top[-1]) & (top[-1] < _TOGETHER * bottom[-1])
         # On the way to a positive level, the pace shrinks faster than the density does.
-        return (
-            falls
-            & together
-            & (self._slowing > jnp.maximum(_KEEPS_PACE, jnp.exp(top[-2:].mean(axis=0))))
-        )
+        least = jnp.maximum(_KEEPS_PACE, jnp.exp(top[-2:].mean(axis=0)))
+        return falls & together & (self._slowing > least)
 
     @cached_property
     def sunk(self) -> Array:
@@ -155,9 +151,8 @@ class _Evidence:
         trend = self._rates * length
         since_peak = self._point.t - self._legs.high_at[-1]
         peaks_at_end = jnp.abs(since_peak - length * (trend < 0)) < _AT_THE_END * length
-        return (
-            (span > self._noise) & (jnp.abs(jnp.abs(trend) - span) < _STEADY * span) & peaks_at_end
-        )
+        on_trend = jnp.abs(jnp.abs(trend) - span) < _STEADY * span
+        return (span > self._noise) & on_trend & peaks_at_end
 
     @cached_property
     def leaving(self) -> Array:
@@ -167,7 +162,10 @@ class _Evidence:
     @cached_property
     def _still(self) -> Array:
         span = self._span
-        converging = (span[-1] < _LARGEST_RESIDUAL) & (span[-1] < _SHRINKS * span[-2])
+        # The more slowly changes shrink, the more of them are still to come.
+        ratio = span[-1] / span[-2]
+        small = span[-1] < _LARGEST_RESIDUAL * jnp.where(ratio < _SHRINKS, 1, 0.5)
+        converging = small & (ratio < _SHRINKS_SLOWLY)
         return (span[-1] <= self._noise) | (converging & ~self._straight)
 
     @cached_property
@@ -179,9 +177,8 @@ class _Evidence:
         """Whether the going of all who leave would change no rate by much beside its decline."""
         ignored = self.absent | (self.leaving & ~self.species)
         felt = jnp.where(ignored, 0, jnp.abs(self._without_leavers - self._rates)).max()
-        return self.absent | (
-            felt < _FELT * jnp.abs(jnp.where(self.sinking, self._pace[-1], self._rates))
-        )
+        decline = jnp.where(self.sinking, self._pace[-1], self._rates)
+        return self.absent | (felt < _FELT * jnp.abs(decline))
 
     @cached_property
     def _oscillates(self) -> Array:

@@ -96,10 +96,8 @@ def _next_leg(
     end = jnp.minimum(end, jnp.maximum(2 * t, least))
     # A settled run has one more leg, over which it is summarised: one period, if it has one.
     closing = t + jnp.where(jnp.isnan(progress.finding.period), last / 16, progress.finding.period)
-    end, least = (
-        jnp.select([phase == _RUNNING, phase == _CLOSING], [time, closing], t)
-        for time in (end, least)
-    )
+    phases = [phase == _RUNNING, phase == _CLOSING]
+    end, least = (jnp.select(phases, [time, closing], t) for time in (end, least))
     return end, Pause(least, steps + jnp.maximum(_LEAST_STEPS, steps // _STEP_SHARE))
 
 

@@ -75,9 +75,8 @@ class TaylorStepper:
             system.graph, system.logarithmic, start.t, unit, start.x, system.floor, order
         )
         coefficients = tuple((y, *terms) for y, terms in zip(start.y, series, strict=True))
-        last, before = (
-            largest(system.relative(tuple(c[k] for c in coefficients), start.y)) for k in (-1, -2)
-        )
+        terms = (tuple(c[k] for c in coefficients) for k in (-1, -2))
+        last, before = (largest(system.relative(term, start.y)) for term in terms)
         allowed = lax.stop_gradient(unit) * power(last * (1 / self._last_term), -1 / order)
         offered = lax.stop_gradient(t1 - start.t)
         whole = allowed >= 0.999 * offered
@@ -218,9 +217,8 @@ def _prepared(solver: Any, settings: Settings) -> Any:
             solver,
             tolerances,
         )
-    return (
-        solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)
-    )
+    is_adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return solver if is_adaptive else diffrax.HalfSolver(solver)
 
 
 Stepper = TaylorStepper | DiffraxStepper

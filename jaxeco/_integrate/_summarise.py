@@ -131,26 +131,21 @@ class Summariser:
 
     def after_leg(self, progress: Progress, judged: Any = True) -> Progress:
         """`progress` with its latest leg recorded, and with a new finding if it is `judged`."""
-        system, (run, window, legs, (since, steps), finding) = self._system, progress
-        seen, point = run.seen, run.point
+        system, (run, window, legs, (since, steps), earlier) = self._system, progress
+        seen, point, finding = run.seen, run.point, earlier
         if seen.extrema is not None:
             ones = jax.tree.map(jnp.ones_like, point.weights)
             low, high = (system.logarithms(y, ones) for y in seen.extrema[:2])
-            window = window._replace(
-                low=jnp.minimum(window.low, low), high=jnp.maximum(window.high, high)
-            )
+            lowest, highest = jnp.minimum(window.low, low), jnp.maximum(window.high, high)
+            window = window._replace(low=lowest, high=highest)
         if self._regime:
             # An inflow variable may touch zero, where its logarithm says nothing.
             low = jnp.where(system.model.is_species, low, jnp.maximum(low, high - 14))
             count = (run.steps - steps).astype(low.dtype)
             latest = Legs(low, high, system.join(seen.extrema.high_at), point.t - since, count)
-            legs = jax.tree.map(
-                lambda old, new: jnp.concatenate([old[1:], new[None]]), legs, latest
-            )
+            legs = jax.tree.map(lambda old, new: jnp.append(old[1:], new[None], 0), legs, latest)
             evidence = self._driver.settings.rtol, point, legs, seen.section, seen.troughs
-            finding = lax.cond(
-                judged, lambda: classify(system, *evidence), lambda: progress.finding
-            )
+            finding = lax.cond(judged, lambda: classify(system, *evidence), lambda: earlier)
             section = retuned(system, seen.section, legs, *map(system.join, seen.extrema[:2]))
             seen = seen._replace(section=section)
         if seen.extrema is not None:
@@ -182,9 +177,8 @@ class Summariser:
         report = ending(driver, run)
         good = report["status"] == Status.OK
         results = {name: jnp.where(good, values, jnp.nan) for name, values in numbers.items()}
-        failure = jnp.where(
-            report["status"] == Status.UNBOUNDED, Regime.UNBOUNDED, Regime.UNSETTLED
-        )
+        unbounded = report["status"] == Status.UNBOUNDED
+        failure = jnp.where(unbounded, Regime.UNBOUNDED, Regime.UNSETTLED)
         results["regime"] = jnp.where(good, progress.finding.regime, failure).astype(np.int8)
         results["declining"] = good & progress.finding.declining
         return {name: results[name] for name in self._keep} | report

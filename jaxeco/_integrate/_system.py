@@ -132,9 +132,8 @@ class System:
         if self.graph is None:
             return self.split(self.model.rates(t, self.join(x)))
         floor = self.dtype.type(self.floor)
-        floored = [
-            lax.add(v, floor) if log else v for v, log in zip(x, self.logarithmic, strict=True)
-        ]
+        parts = zip(x, self.logarithmic, strict=True)
+        floored = [lax.add(part, floor) if log else part for part, log in parts]
         return self.graph.evaluate(t, floored)
 
     def relative(self, changes: Parts, y: Parts) -> Parts:
@@ -146,6 +145,5 @@ class System:
 
     def resolution(self, t: Array) -> Array:
         """Times closer to `t` than this are the same time."""
-        return lax.abs(t) * float(
-            np.finfo(self.dtype).eps * (16 if self.dtype.itemsize == 8 else 2)
-        )
+        ulps = 16 if self.dtype.itemsize == 8 else 2
+        return lax.abs(t) * float(np.finfo(self.dtype).eps * ulps)

@@ -1,6 +1,7 @@
 """One community at given times, as a pure function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -75,9 +76,8 @@ def ending(driver: Driver, run: Run) -> dict[str, Array]:
 def saved_state(driver: Driver, run: Run) -> tuple[Array, Array]:
     """The densities and their logarithms, or NaN if the run has failed."""
     good = run.status == Status.OK
-    return jnp.where(good, driver.densities(run), jnp.nan), jnp.where(
-        good, driver.logarithms(run), jnp.nan
-    )
+    x, logs = driver.densities(run), driver.logarithms(run)
+    return jnp.where(good, x, jnp.nan), jnp.where(good, logs, jnp.nan)
 
 
 @eqx.filter_jit
@@ -114,8 +114,5 @@ def _timed(driver: Driver, run: Run, end: Array) -> Run:
 
 def integrate(model: Model, x0: Array, ts: Array, settings: Settings) -> Trajectory:
     """The community at times `ts`, from `x0` at ``ts[0]``."""
-    return with_stiff_fallback(
-        lambda chosen, wanted: by_one_solver(model, x0, ts, chosen, wanted),
-        lambda result: result.status,
-        settings,
-    )
+    run = partial(by_one_solver, model, x0, ts)
+    return with_stiff_fallback(run, lambda result: result.status, settings)

@@ -4,13 +4,3 @@ from ._interactions import read_interactions
 from ._results import check_result_path, save
 from ._series import read_series
 from ._writing import as_text_cell, atomic_path, check_writable
-
-__all__ = [
-    "as_text_cell",
-    "atomic_path",
-    "check_result_path",
-    "check_writable",
-    "read_interactions",
-    "read_series",
-    "save",
-]

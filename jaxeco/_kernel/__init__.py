@@ -5,19 +5,8 @@ that into LLVM's text for one of the `_targets`. A `Kernel` calls the result on 
 `compiled` calls it from within JAX.
 """
 
-from . import _rules  # noqa: F401  (which fills the tables)
+from . import _rules
 from ._kernel import Kernel, Stop, report_fallback
 from ._primitive import compiled
 from ._scalars import Unsupported
 from ._targets import Target, host_target, llvm_version
-
-__all__ = [
-    "Kernel",
-    "Stop",
-    "Target",
-    "Unsupported",
-    "compiled",
-    "host_target",
-    "llvm_version",
-    "report_fallback",
-]

@@ -5,19 +5,3 @@ from ._hurwitz import coefficients, is_hurwitz
 from ._lapack import by_lapack, one_matrix_at_a_time
 from ._lu import LARGEST_UNROLLED, factorise, scalar_jacobian, solve
 from ._sums import combination, horner
-
-__all__ = [
-    "LARGEST_BY_POLYNOMIAL",
-    "LARGEST_UNROLLED",
-    "by_lapack",
-    "coefficients",
-    "combination",
-    "eigenvalues_of",
-    "factorise",
-    "horner",
-    "is_hurwitz",
-    "leading_eigenvalue",
-    "one_matrix_at_a_time",
-    "scalar_jacobian",
-    "solve",
-]

@@ -56,9 +56,8 @@ def leading_eigenvalue(matrix: Array) -> Leading:
     slope = [c * (size - k) for k, c in enumerate(polynomial[:-1])]
 
     def noise(re: Array, im: Array) -> Array:
-        return (
-            _ROUNDING * _value([abs(c) for c in polynomial], jnp.abs(re) + jnp.abs(im), 0 * im)[0]
-        )
+        sizes = [abs(c) for c in polynomial]
+        return _ROUNDING * _value(sizes, jnp.abs(re) + jnp.abs(im), 0 * im)[0]
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         roots, count, going = list(state[0]), state[1], jnp.asarray(False)
@@ -77,9 +76,8 @@ def leading_eigenvalue(matrix: Array) -> Leading:
 
     circle = 0.7 * np.exp(1j * (0.4 + 2 * np.pi * np.arange(size) / size))
     first = [(z.real - polynomial[1] / size, z.imag + 0 * unit) for z in circle]
-    roots, _, going = lax.while_loop(
-        lambda state: state[2] & (state[1] < _MOST_STEPS), step, (first, 0.0, jnp.asarray(True))
-    )
+    start = first, 0.0, jnp.asarray(True)
+    roots, _, going = lax.while_loop(lambda now: now[2] & (now[1] < _MOST_STEPS), step, start)
     real, imag = roots[0]
     signed = ~going
     for re, im in roots:

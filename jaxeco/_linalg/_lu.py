@@ -25,31 +25,28 @@ class Solved(NamedTuple):
     pivots: Float[Array, " size"]
 
 
-def _mixing(size: int) -> np.ndarray:
-    return 0.3 + 0.1 * np.sqrt(np.arange(size) + 2.0)
-
-
 def solve(matrix: Float[Array, "size size"], b: Float[Array, " size"]) -> Solved:
     """Solve ``matrix @ x = b``, whose rows should be of like size. Columns may be in any units."""
     size = len(b)
-    position, largest = jnp.arange(size), jnp.abs(matrix).max(axis=0)
+    position, largest = np.arange(size), jnp.abs(matrix).max(axis=0)
+    mixing = 0.3 + 0.1 * np.sqrt(position + 2.0)
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state
         best = jnp.argmax(jnp.where(position >= k, jnp.abs(rows[:, k]), -1))
         row = rows[best]
-        rows = jnp.where((position == best)[:, None], rows[k][None], rows)
+        rows = jnp.where((position == best)[:, None], rows[k], rows)
         usable = jnp.abs(row[k]) > _NO_PIVOT * largest[k]
-        row = row / jnp.where(usable, row[k], 1)
-        factors = jnp.where(usable, rows[:, k], _mixing(size) * (position > k))
-        others = rows - factors[:, None] * row[None]
-        pivot = jnp.where(usable, jnp.abs(state[0][best, k]) / largest[k], 0)
-        return (
-            jnp.where((position == k)[:, None], usable * row[None], others),
-            jnp.where(position == k, pivot, pivots),
-        )
+        pivots = jnp.where((position == k) & usable, jnp.abs(row[k]) / largest[k], pivots)
+        row = row * (1 / jnp.where(usable, row[k], 1))
+        others = rows - jnp.where(usable, rows[:, k], mixing * (position > k))[:, None] * row
+        return jnp.where((position == k)[:, None], usable * row, others), pivots
 
-    rows, pivots = lax.fori_loop(0, size, eliminate, (jnp.column_stack([matrix, b]), 0 * b))
+    state = jnp.column_stack([matrix, b]), jnp.zeros_like(b)
+    if size > LARGEST_UNROLLED:
+        rows, pivots = lax.fori_loop(0, size, eliminate, state)
+    else:
+        rows, pivots = functools.reduce(lambda now, k: eliminate(k, now), range(size), state)
     return Solved(rows[:, -1], pivots)
 
 
@@ -67,10 +64,8 @@ def scalar_jacobian(
     return list(zip(*map(column, range(len(x))), strict=True))
 
 
-def factorise(
-    matrix: Sequence[Sequence[Array]], may_be_singular: bool = False
-) -> Callable[[Sequence[Array]], list[Array]]:
-    """LU with partial pivoting on a small matrix of scalars, to solve for any right side."""
+def factorise(matrix: Sequence[Sequence[Array]]) -> Callable[[Sequence[Array]], list[Array]]:
+    """Pivoted LU of a small, regular matrix of scalars, to solve for any right side."""
     rows, size = [list(row) for row in matrix], len(matrix)
     swaps, reciprocals = [], []
     for k in range(size):
@@ -81,12 +76,6 @@ def factorise(
                 rows[k][j], rows[i][j] = _exchanged(swap, rows[k][j], rows[i][j])
         reciprocal, factors = 1 / rows[k][k], [row[k] for row in rows[k + 1 :]]
         factors = [factor * reciprocal for factor in factors]
-        if may_be_singular:
-            largest = functools.reduce(lax.max, (lax.abs(row[k]) for row in matrix))
-            usable = lax.abs(rows[k][k]) > _NO_PIVOT * largest
-            reciprocal = jnp.where(usable, reciprocal, 0)
-            mixed = zip(factors, _mixing(size)[k + 1 :], strict=True)
-            factors = [jnp.where(usable, factor, other) for factor, other in mixed]
         reciprocals.append(reciprocal)
         for row, factor in zip(rows[k + 1 :], factors, strict=True):
             row[k:] = [factor, *(row[j] - factor * rows[k][j] for j in range(k + 1, size))]

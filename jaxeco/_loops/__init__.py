@@ -19,31 +19,3 @@ from ._links import (
 from ._presses import Press, Responses, as_evidence, as_press, check_likely
 from ._sampling import Sample, StabilityProbability
 from ._web import MIN_ACCEPTED, Web
-
-__all__ = [
-    "EVEN_ODDS",
-    "MIN_ACCEPTED",
-    "MOST_NODES_COUNTED",
-    "SIGN_WORDS",
-    "UNKNOWN",
-    "Criteria",
-    "Digraph",
-    "Link",
-    "Press",
-    "Responses",
-    "Sample",
-    "SignStability",
-    "StabilityProbability",
-    "Web",
-    "as_evidence",
-    "as_press",
-    "check_likely",
-    "check_name",
-    "check_probability",
-    "check_size",
-    "compare",
-    "criteria",
-    "has_arrow",
-    "line_links",
-    "parse_arrow",
-]

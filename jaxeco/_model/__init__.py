@@ -11,70 +11,17 @@ from ._checks import (
     probe_species,
     probe_times,
     refuse_leaks,
-    traced_function,
     usual_start,
 )
 from ._clock import from_time, in_phase, is_forced
-from ._community import Community, as_communities, packed, subset, unpacked
-from ._computation import CALLS, array_digest, computation_of
-from ._design import Axis, Design, as_design, members, sobol
+from ._community import Community, Residents, as_communities, packed, subset, unpacked
+from ._computation import array_digest, computation_of
+from ._design import Axis, Design, Folder, Over, Start, as_design, members, sobol
 from ._forcing import interpolate
 from ._keys import Target, named_leaves, numeric_leaves, resolve, value_of
 from ._model import Model, floor_for, model, schedules_of
 from ._period import Periods, Rhythm
 from ._provenance import provenance
 from ._pulse import Every, Pulse
+from ._tracing import interpret, traced_function
 from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as_parameter, as_seed
-
-__all__ = [
-    "CALLS",
-    "Axis",
-    "Community",
-    "Design",
-    "Every",
-    "Model",
-    "Periods",
-    "Pulse",
-    "Rhythm",
-    "Target",
-    "array_digest",
-    "as_bounds",
-    "as_communities",
-    "as_count",
-    "as_densities",
-    "as_design",
-    "as_finite",
-    "as_floats",
-    "as_parameter",
-    "as_seed",
-    "as_start",
-    "by_structure",
-    "check_model",
-    "closes_over_tracers",
-    "computation_of",
-    "depends_on_time",
-    "edits_seen",
-    "floor_for",
-    "from_time",
-    "in_phase",
-    "interpolate",
-    "is_forced",
-    "leaks",
-    "members",
-    "model",
-    "named_leaves",
-    "numeric_leaves",
-    "packed",
-    "probe_species",
-    "probe_times",
-    "provenance",
-    "refuse_leaks",
-    "resolve",
-    "schedules_of",
-    "sobol",
-    "subset",
-    "traced_function",
-    "unpacked",
-    "usual_start",
-    "value_of",
-]

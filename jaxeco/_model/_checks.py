@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._kernel import compiled
 from ._computation import computation_in
 from ._model import Model
+from ._tracing import traced_function
 from ._values import as_densities
 
 _Fact = TypeVar("_Fact")
@@ -47,14 +48,6 @@ def by_structure(function: Callable[[Model], _Fact]) -> Callable[[Model], _Fact]
         return found
 
     return wrapper
-
-
-def traced_function(model: Model) -> Any:
-    """The jaxpr of the model's function, of its array parameters, time and state."""
-    arrays, static = eqx.partition(model, eqx.is_array)
-    return jax.make_jaxpr(lambda arrays, t, x: eqx.combine(arrays, static)._evaluate(t, x))(
-        arrays, np.float64(0), np.ones(len(model.variables))
-    )
 
 
 def closes_over_tracers(model: Model) -> bool:

@@ -9,6 +9,8 @@ from jaxtyping import Bool, Int
 from .._errors import InputError, unknown_name
 from ._model import Model
 
+Residents = Iterable[str] | Iterable[Iterable[str]]
+
 
 @dataclass(frozen=True)
 class Community:

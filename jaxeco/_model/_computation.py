@@ -2,7 +2,6 @@
 
 import enum
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from ._model import Model
-
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
-"""The primitives that only call another jaxpr, and the parameter that holds it."""
+from ._tracing import interpret
 
 
 @dataclass(frozen=True)
@@ -68,35 +65,15 @@ class _Reader:
     def function(self, jaxpr: Any) -> str:
         closed = jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
         inputs = [digest_of(i, *_type_of(v)) for i, v in enumerate(closed.jaxpr.invars)]
-        return digest_of(*self._outputs(closed, inputs))
+        return digest_of(*interpret(closed, inputs, self._constant, self._results))
 
-    def _outputs(self, closed: Any, inputs: Sequence[str]) -> list[str]:
-        jaxpr = closed.jaxpr
-        given = [*map(self._constant, closed.consts), *inputs]
-        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-        def read(variable: Any) -> str:
-            if isinstance(variable, core.Literal):
-                kind: Any = variable.aval
-                return self._constant(np.asarray(variable.val, kind.dtype))
-            return names[variable]
-
-        for equation in jaxpr.eqns:
-            name, operands = equation.primitive.name, list(map(read, equation.invars))
-            if name in CALLS:
-                results = self._outputs(equation.params[CALLS[name]], operands)
-            else:
-                step = digest_of(name, operands, self._options(equation.params))
-                results = [digest_of(step, i, *_type_of(v)) for i, v in enumerate(equation.outvars)]
-            names.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def _results(self, equation: core.JaxprEqn, operands: list[str]) -> list[str]:
+        step = digest_of(equation.primitive.name, operands, self._options(equation.params))
+        return [digest_of(step, i, *_type_of(v)) for i, v in enumerate(equation.outvars)]
 
     def _options(self, params: dict[str, Any]) -> list[tuple[str, Any]]:
-        return [
-            (key, self._option(value))
-            for key, value in sorted(params.items())
-            if value is not None and "sharding" not in key
-        ]
+        kept = sorted(k for k, value in params.items() if value is not None and "sharding" not in k)
+        return [(key, self._option(params[key])) for key in kept]
 
     def _option(self, value: Any) -> Any:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):

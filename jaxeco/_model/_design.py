@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from ._values import as_count, as_finite
@@ -98,6 +100,11 @@ class Design:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{axis.name}: {axis.size}" for axis in self.axes)
         return f"Design({sizes}) over {', '.join(self.first_row())}"
+
+
+Over = Mapping[str, ArrayLike] | Design
+Start = ArrayLike | Mapping[str, float] | None
+Folder = str | PathLike[str]
 
 
 def _take(table: Rows, positions: np.ndarray) -> Rows:

@@ -51,10 +51,8 @@ class Periods(NamedTuple):
             # What one member has shown is cheap to check for the rest.
             shares = np.isfinite(found) and _repeats(sample, waiting, found)
             same = waiting[shares | (waiting == waiting[0])]
-            period[same], horizon[same] = (
-                _common(period[same], found),
-                np.maximum(horizon[same], reach),
-            )
+            period[same] = _common(period[same], found)
+            horizon[same] = np.maximum(horizon[same], reach)
             waiting = np.setdiff1d(waiting, same)
         # Forcing of no amplitude has any period.
         period = np.where(np.isinf(period), 1.0, period)
@@ -115,9 +113,8 @@ def _first_return(sample: Callable[[np.ndarray], np.ndarray], horizon: float) ->
     if not again.any():
         return None
     first = again.argmax()
-    lag = width * (
-        first + likeness[first : first + np.argmin(np.append(again[first:], False))].argmax()
-    )
+    peak = likeness[first : first + np.argmin(np.append(again[first:], False))]
+    lag = width * (first + peak.argmax())
     times = lag * np.random.default_rng(0).uniform(size=256)
     now, width = sample(times), 4 * width
     for multiple in 4.0 ** np.arange(17):

@@ -5,14 +5,3 @@ from ._map import persistence_map, persistence_threshold
 from ._permanence import Permanence, permanence
 from ._rates import invasion_rates
 from ._removals import removals
-
-__all__ = [
-    "Floor",
-    "Permanence",
-    "invasion_rates",
-    "permanence",
-    "persistence_floor",
-    "persistence_map",
-    "persistence_threshold",
-    "removals",
-]

@@ -1,14 +1,13 @@
 """`persistence_floor`: how rare each species becomes in the long run."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
 from .._errors import warn
-from .._model import Model, as_count
+from .._model import Model, Start, as_count
 from .._states import AttractorSearch, Effort, Kind, run
 from ._known import known_from, known_states
 from ._permanence import Permanence, conclude
@@ -42,7 +41,7 @@ class Floor:
 
 
 @double_precision
-def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STARTS) -> Floor:
+def persistence_floor(model: Model, x0: Start = None, *, starts: int = DEFAULT_STARTS) -> Floor:
     """The floor under each species, and whether persistence is weak, strong or uniform.
 
     Persistence is weak if limsup x > 0 for each species on every positive orbit, strong if
@@ -79,9 +78,8 @@ def persistence_floor(model: Model, x0: Any = None, *, starts: int = DEFAULT_STA
     longer = run(chunk, irregular.state, _LONGER * irregular.span).log10_min
     depths = np.fmin.reduce(np.vstack([lowest, longer]), initial=np.nan)
     if result.cycle:
-        depths[
-            [name not in frozenset.intersection(*result.cycle) for name in model.variables]
-        ] = -np.inf
+        always = frozenset.intersection(*result.cycle)
+        depths[[name not in always for name in model.variables]] = -np.inf
     elif unsure.any():
         warn(
             "Some runs did not settle, or went too low to be followed, so the floor is not known "

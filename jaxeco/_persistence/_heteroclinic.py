@@ -92,9 +92,8 @@ def _certified(
     for lap in sorted(members, key=lambda lap: (len(lap), lap)):
         if which := [member for member in members[lap] if laps[member] is None]:
             rows, invaders = np.divmod(lap, rates.shape[2])
-            ratios = _sure_ratio(
-                rates[which][:, rows], spread[which][:, rows], absent[rows], invaders
-            )
+            own = np.ix_(np.array(which), rows)
+            ratios = _sure_ratio(rates[own], spread[own], absent[rows], invaders)
             for member, ratio in zip(which, ratios, strict=True):
                 laps[member] = Lap(tuple(rows.tolist()), float(ratio)) if ratio > 1 else None
     return laps

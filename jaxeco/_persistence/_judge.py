@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +63,7 @@ def by_signs(known: KnownStates) -> Iterator[SignGroup]:
     table = np.column_stack(InvasionSigns.of(states, known.species))
     edges = np.searchsorted(states.member, np.arange(count + 1))
     gathered: dict[bytes, list[int]] = {}
-    for member, (first, last) in enumerate(
-        zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-    ):
+    for member, (first, last) in enumerate(pairwise(edges.tolist())):
         gathered.setdefault(table[first:last].tobytes(), []).append(member)
     rates, spread = states.rates[:, known.species], states.spread[:, known.species]
     for members in map(np.array, gathered.values()):

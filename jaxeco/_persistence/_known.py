@@ -77,7 +77,5 @@ def known_from(search: AttractorSearch, ends: Ends, species: np.ndarray) -> Know
         indexed=~np.isnan(search.periods) | (not search.forced),
         obstacle=any_of(ends.state, unbounded & whole) * int(Reason.UNBOUNDED),
         doubt=np.select(list(doubts.values()), list(map(int, doubts)), 0),
-        wandering=np.column_stack([ends.state.member, packed(ends.origin[:, species])])[
-            ends.wanders
-        ],
+        wandering=np.c_[ends.state.member, packed(ends.origin[:, species])][ends.wanders],
     )

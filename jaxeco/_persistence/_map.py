@@ -10,7 +10,7 @@ from .._codes import Reason, Verdict, count_codes
 from .._config import double_precision
 from .._ensemble import Chunk, Ensemble, Field, Layout, Table, overwrite, run
 from .._errors import InputError, warn
-from .._model import Community, Model, as_bounds, as_count, is_forced, provenance
+from .._model import Community, Folder, Model, Over, as_bounds, as_count, is_forced, provenance
 from .._states import Effort, EquilibriumSearch
 from ._judge import judge
 from ._known import known_states
@@ -41,7 +41,7 @@ class _VerdictTask:
     starts: int
 
     @classmethod
-    def of(cls, model: Model, over: Any, starts: int) -> tuple["_VerdictTask", Ensemble]:
+    def of(cls, model: Model, over: Over, starts: int) -> tuple["_VerdictTask", Ensemble]:
         ensemble = ensemble_of(model, {} if over is None else over)
         exact = checked_for_verdict(ensemble)
         search = search_for(with_own_parameters(ensemble.sample()), Effort(starts), exact)
@@ -96,9 +96,9 @@ def _end_label(ends: tuple[int, ...], species: tuple[str, ...]) -> str:
 def persistence_map(
     model: Model,
     *,
-    over: Any,
+    over: Over,
     starts: int = _MAP_STARTS,
-    store: Any = None,
+    store: Folder | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
@@ -129,12 +129,11 @@ def persistence_map(
     """
     starts = as_count(starts, "starts")
     task, ensemble = _VerdictTask.of(model, over, starts)
+    label = _label_type(model.species)
     fields = {
         "verdict": Field.of_codes("whether all species persist", Verdict.UNDECIDED),
         "margin": Field("least growth rate from the boundary"),
-        "end_state": Field(
-            "communities that cannot be invaded", (), _label_type(model.species), ""
-        ),
+        "end_state": Field("communities that cannot be invaded", (), label, ""),
         "reason": Field.of_codes("what decided the verdict", Reason.NOT_COMPUTED),
     }
     evidence = "proof" if task.equilibria.exact else "numerical"

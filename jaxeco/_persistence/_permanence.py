@@ -182,9 +182,8 @@ def _graph(
     communities = list(dict.fromkeys(residents.tolist()))
     position = np.zeros(everyone + 1, np.int64)
     position[communities] = np.arange(len(communities))
-    sources, targets = (
-        position[residents[ends]] for ends in invasion_edges(residents, grow | residents, fall)
-    )
+    edges = invasion_edges(residents, grow | residents, fall)
+    sources, targets = (position[residents[ends]] for ends in edges)
     return communities, (sources[sources != targets], targets[sources != targets])
 
 
@@ -210,7 +209,6 @@ def _lesser_kinds(
         return False, False
     # A species is lost for good only on an orbit that ends among the states without it.
     lacking = (signs.inside(group.everyone & ~(1 << species)) for species in range(size))
-    returns = _is_bounded(found, group) and all(
-        repulsion(group, rows, group.everyone).holds[0] for rows in lacking
-    )
+    repel = (repulsion(group, rows, group.everyone).holds[0] for rows in lacking)
+    returns = _is_bounded(found, group) and all(repel)
     return returns or None, False if in_cycle else None

@@ -1,13 +1,13 @@
 """`invasion_rates`: how fast each absent species would grow among some residents."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
 from .._errors import InputError, warn
-from .._model import Community, Model, as_communities, as_count
+from .._model import Community, Model, Residents, as_communities, as_count
 from .._states import AttractorSearch, Effort, Ends, Kind, States
 from ._scope import DEFAULT_STARTS, check_scope, chunk_of, ensemble_of, search_for
 
@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 @double_precision
-def invasion_rates(model: Model, residents: Any, *, starts: int = DEFAULT_STARTS) -> "pd.DataFrame":
+def invasion_rates(
+    model: Model, residents: Residents, *, starts: int = DEFAULT_STARTS
+) -> "pd.DataFrame":
     """The growth rate of each absent species when it is rare, on each state of the residents.
 
     The rate is the long-run mean of (dx/dt)/x, with the logarithms of multiplying pulses. The
@@ -54,11 +56,9 @@ def invasion_rates(model: Model, residents: Any, *, starts: int = DEFAULT_STARTS
     search = AttractorSearch(chunk, search_for(chunk, effort, residents=asked), effort)
     ends = search.explore()
     states = search.states(ends)
-    found = [Community.of(model, x > 0) for x in states.x]
+    found, origins = [Community.of(model, x > 0) for x in states.x], ends.origin & model.is_species
     for community in asked:
-        runs = ends[
-            np.array([Community.of(model, face) == community for face in ends.origin], bool)
-        ]
+        runs = ends[np.flatnonzero((origins == community.mask(model)).all(axis=1))]
         _warn_of_gaps(model, community, community in found, runs)
     return as_frame(states[np.array([community in asked for community in found], bool)], model)
 
@@ -93,5 +93,8 @@ def as_frame(states: States, model: Model) -> "pd.DataFrame":
         "rate": states.rates[state, invader],
         "error": states.error[state, invader],
     }
-    means = {f"x.{name}": x for name, x in zip(model.variables, states.mean[state].T, strict=True)}
-    return pd.DataFrame(columns | means)
+    return pd.DataFrame(columns | mean_columns(model, states.mean[state]))
+
+
+def mean_columns(model: Model, means: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"x.{name}": x for name, x in zip(model.variables, means.T, strict=True)}

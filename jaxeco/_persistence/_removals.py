@@ -1,33 +1,32 @@
 """`removals`: the community that remains when each species in turn is taken out."""
 
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._codes import Status
 from .._config import double_precision
 from .._errors import InputError, warn
-from .._model import Community, Model, as_start, usual_start
+from .._model import Community, Model, Start, as_start, usual_start
 from .._states import AttractorSearch, Effort, Ends, Kind, Points, nudged
+from ._rates import mean_columns
 from ._scope import DEFAULT_STARTS, check_scope, chunk_of, ensemble_of, search_for
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def positive_start(model: Model, x0: Any) -> np.ndarray:
+def positive_start(model: Model, x0: Start) -> np.ndarray:
     """`x0` with every species present. None is the model's default, or densities near 1."""
     x = usual_start(model) if x0 is None else as_start(model, x0)
     if absent := list(compress(model.variables, model.is_species & (x == 0))):
-        raise InputError(
-            f"x0 leaves out {', '.join(absent)}. Give every species a positive density."
-        )
+        raise InputError(f"x0 leaves out {', '.join(absent)}. Give each a positive density.")
     return x
 
 
 @double_precision
-def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
+def removals(model: Model, x0: Start = None) -> "pd.DataFrame":
     """Take out each species in turn, and follow the rest to their long-run state.
 
     The whole community first runs from `x0` to its attractor, and each species is removed there.
@@ -56,9 +55,8 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
     x, species, chunk = positive_start(model, x0), model.is_species, chunk_of(ensemble)
     check_scope(ensemble)
     effort = Effort(DEFAULT_STARTS)
-    search = AttractorSearch(
-        chunk, search_for(chunk, effort, residents=[[], model.species]), effort
-    )
+    equilibria = search_for(chunk, effort, residents=[[], model.species])
+    search = AttractorSearch(chunk, equilibria, effort)
 
     def follow(starts: np.ndarray) -> Ends:
         return search.follow(Points.for_all(1, nudged(starts)))
@@ -80,7 +78,6 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
         [Kind(kind).name.lower() for kind in ends.state.kind],
     )
     known = np.isin(outcome, ["equilibrium", "cycle", "irregular"])
-    mean = ends.state.mean
 
     def sets(masks: np.ndarray) -> list[frozenset[str] | None]:
         named = (frozenset(Community.of(model, mask)) for mask in masks)
@@ -92,7 +89,5 @@ def removals(model: Model, x0: Any = None) -> "pd.DataFrame":
         "outcome": outcome,
         "return_rate": np.where(known, ends.state.rates[np.arange(len(removed)), removed], np.nan),
     }
-    means = {
-        f"x.{name}": np.where(known, mean[:, i], np.nan) for i, name in enumerate(model.variables)
-    }
+    means = mean_columns(model, np.where(known[:, None], ends.state.mean, np.nan))
     return pd.DataFrame(columns | means, index=pd.Index(model.species, name="removed"))

@@ -14,6 +14,7 @@ from .._model import (
     Axis,
     Design,
     Every,
+    Over,
     Target,
     check_model,
     is_forced,
@@ -31,7 +32,7 @@ MOST_LOTKA_VOLTERRA_SPECIES = 14
 _MOST_OWN_NUMBERS = 64
 
 
-def ensemble_of(model: Any, over: Any = None) -> Ensemble:
+def ensemble_of(model: Any, over: Over | None = None) -> Ensemble:
     """`model` over a design, or alone."""
     if is_traced(check_model(model)):
         raise InputError(
@@ -74,9 +75,8 @@ def with_own_parameters(chunk: Chunk) -> Chunk:
         table[numeric[target.leaf][0]][(slice(None), *target.index)] = each  # type: ignore[index]
     targets = tuple(Target(key, k, (), leaf.shape) for k, (key, leaf) in numeric.items())
     design = Design((Axis("member", len(chunk), partial(take, table)),))
-    return replace(
-        chunk, ensemble=Ensemble(design, model, None, targets), index=np.arange(len(chunk))
-    )
+    ensemble = Ensemble(design, model, None, targets)
+    return replace(chunk, ensemble=ensemble, index=np.arange(len(chunk)))
 
 
 def checked_for_verdict(ensemble: Ensemble) -> bool:

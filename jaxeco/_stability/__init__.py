@@ -7,19 +7,3 @@ from ._lyapunov import lyapunov_exponent
 from ._map import stability_map
 from ._orbits import PeriodicOrbit, periodic_orbit
 from ._plane import Plane
-
-__all__ = [
-    "BifurcationPoint",
-    "Bifurcations",
-    "Branch",
-    "Equilibrium",
-    "PeriodicOrbit",
-    "Plane",
-    "basins",
-    "bifurcations",
-    "equilibria",
-    "equilibrium_sensitivities",
-    "lyapunov_exponent",
-    "periodic_orbit",
-    "stability_map",
-]

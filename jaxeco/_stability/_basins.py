@@ -1,5 +1,6 @@
 """The attractors that a design of starts reaches, and the share of starts that each takes."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,11 +8,11 @@ import numpy as np
 from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision
 from .._ensemble import Chunk, Ensemble
-from .._errors import InputError, warn
+from .._errors import InputError, JaxecoWarning, warn
 from .._integrate import DEFAULT_MAX_STEPS
-from .._model import Community, Model, check_model
+from .._model import Community, Folder, Model, Over, Start, check_model
 from .._states import Kind, Points, States, face_keys, first_on_attractor, refined
-from .._sweep import sweep_quietly
+from .._sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,15 +24,15 @@ _NAMELESS = (Regime.UNBOUNDED, Regime.UNSETTLED)
 @double_precision
 def basins(
     model: Model,
-    x0: Any,
+    x0: Start,
     t1: float,
     *,
-    over: Any,
+    over: Over,
     transient: float | None = None,
     rtol: float | None = None,
     solver: Any = None,
     max_steps: int = DEFAULT_MAX_STEPS,
-    store: Any = None,
+    store: Folder | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
@@ -58,8 +59,10 @@ def basins(
             )
     options: dict[str, Any] = {"rtol": rtol, "solver": solver, "max_steps": max_steps}
     options |= {"store": store, "client": client, "progress": progress}
-    # Here an unbounded run is an outcome like any other.
-    result = sweep_quietly(model, x0, t1, over=over, transient=transient, **options)
+    with warnings.catch_warnings():
+        # Here an unbounded run is an outcome like any other, and failures have their own warning.
+        warnings.filterwarnings("ignore", ".* members stopped early", JaxecoWarning)
+        result = sweep(model, x0, t1, over=over, transient=transient, **options)
     status, regimes = result["status"], result["regime"].values.ravel()
     runs = _as_states(result)
     _, basin, counts = np.unique(_firsts(runs, regimes), return_inverse=True, return_counts=True)
@@ -77,9 +80,8 @@ def basins(
         share=("attractor", counts[order] / basin.size),
     )
     columns = _described(Ensemble.alone(model).chunk(), typical, regimes[first[order]], float(t1))
-    found = found.assign(
-        {name: (("attractor", "state")[: v.ndim], v) for name, v in columns.items()}
-    )
+    dims = "attractor", "state"
+    found = found.assign({name: (dims[: v.ndim], v) for name, v in columns.items()})
     found["regime"].attrs.update(flag_attributes(Regime))
     found = found.assign_coords(attractor=np.arange(len(order)), state=list(model.variables))
     return found.assign_attrs(analysis="basins")
@@ -110,16 +112,14 @@ def _as_states(result: "xr.Dataset") -> States:
 def _firsts(runs: States, regimes: np.ndarray) -> np.ndarray:
     """For each run, the first that shares its attractor."""
     unmeasured = runs.replace(singular=runs.kind == Kind.UNSETTLED)
-    return first_on_attractor(
-        unmeasured, face_keys(regimes.astype(int), runs.x > 0), _MOST_ATTRACTORS
-    )
+    keys = face_keys(regimes.astype(int), runs.x > 0)
+    return first_on_attractor(unmeasured, keys, _MOST_ATTRACTORS)
 
 
 def _median(runs: States) -> States:
     names = "period", "mean", "highest", "log10_min", "rates"
-    return runs[:1].replace(
-        **{name: np.median(getattr(runs, name), axis=0)[None] for name in names}
-    )
+    medians = {name: np.median(getattr(runs, name), axis=0)[None] for name in names}
+    return runs[:1].replace(**medians)
 
 
 def _described(alone: Chunk, seen: States, regimes: np.ndarray, t1: float) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision, is_traced
 from .._ensemble import Chunk, Ensemble
 from .._errors import InputError, warn
-from .._model import Community, Model, as_bounds, as_count, resolve
+from .._model import Community, Model, Residents, as_bounds, as_count, resolve
 from .._states import (
     DEFAULT_STARTS,
     Effort,
@@ -141,9 +141,8 @@ class Bifurcations:
         (low, high), positions, starts = self.bounds, [], []
         margin = 1e-12 * max(abs(low), abs(high))  # so that branches cross the ends of the grid
         for branch in self.branches:
-            spirals: Any = ((branch.eigenvalues.real > 0) & (branch.eigenvalues.imag > 0)).any(
-                axis=1
-            )
+            values = branch.eigenvalues
+            spirals = np.asarray(((values.real > 0) & (values.imag > 0)).any(axis=1))
             sides = branch.value[:, None] < grid.clip(low + margin, high - margin)
             for k, position in zip(*np.nonzero(sides[1:] != sides[:-1]), strict=True):
                 if spirals[k] or spirals[k + 1]:
@@ -165,7 +164,12 @@ def _along(model: Model, name: str, values: np.ndarray) -> Chunk:
 
 @double_precision
 def bifurcations(
-    model: Model, name: str, bounds: Any, *, residents: Any = None, starts: int = DEFAULT_STARTS
+    model: Model,
+    name: str,
+    bounds: Any,
+    *,
+    residents: Residents | None = None,
+    starts: int = DEFAULT_STARTS,
 ) -> Bifurcations:
     """Follow every equilibrium as one parameter changes, and locate its bifurcations.
 
@@ -222,9 +226,8 @@ def _point(family: Family, event: Event) -> BifurcationPoint:
     model, x, value = family.model, event.node.z[:-1], float(family.value(event.node.z[-1]))
     common = event.kind, value, x, tuple(Community.of(model, event.node.present))
     if event.frequency is None:
-        return BifurcationPoint(
-            *common, None if event.invader is None else model.variables[event.invader]
-        )
+        invader = None if event.invader is None else model.variables[event.invader]
+        return BifurcationPoint(*common, invader)
     there = family.target.set(model, None, value)[0]
     return BifurcationPoint(*common, None, event.frequency, criticality(there, x, event.frequency))
 

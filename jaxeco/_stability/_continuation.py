@@ -69,6 +69,7 @@ class Continuation:
     def _enter(self, event: Event) -> None:
         """Follow the curve on which the invader rises from zero."""
         family, invader = self.family, event.invader
+        assert invader is not None
         present = event.node.present.copy()
         present[invader] = True
         for density in family.small[invader] * np.array([1e-3, 1e-5, 1e-7]):
@@ -176,9 +177,7 @@ class Continuation:
                 event = Event("transcritical", node, invader=invader, traced={"without"})
             elif abs(value.imag) > 1e6 * abs(value.real):
                 event = Event("hopf", node, float(abs(value.imag)))
-            elif value.imag != 0 or abs(value) > 1e-3 * abs(
-                a.eigenvalues[which] - b.eigenvalues[which]
-            ):
+            elif value.imag != 0 or abs(value) > 1e-3 * abs((a.eigenvalues - b.eigenvalues)[which]):
                 event = Event("kink", node)
             else:
                 chord = (b.z - a.z) / family.units(a.z)

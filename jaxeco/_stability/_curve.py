@@ -72,18 +72,19 @@ class Family:
     def _evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value = np.float64(self.value(z[-1]))
         both = np.array(self._compiled(self.model, self.target, z[:-1], value))
-        both[:, -2] *= (
-            value * np.log(self.high / self.low) if self.geometric else self.high - self.low
-        )
+        low, high = self.low, self.high
+        both[:, -2] *= value * np.log(high / low) if self.geometric else high - low
         return both[:, -1], both[:, :-1]
 
-    def correct(self, guess: np.ndarray, present: np.ndarray, normal: Any) -> Node | None:
+    def correct(
+        self, guess: np.ndarray, present: np.ndarray, normal: np.ndarray | int
+    ) -> Node | None:
         """The point of the face's curve in the plane through `guess`, or None if Newton fails.
 
         `normal` is the plane's normal in `units`, or the position of an element of z to hold.
         """
         z, units, free = guess.copy(), self.units(guess), np.append(present, True)
-        if held := np.ndim(normal) == 0:
+        if not isinstance(normal, np.ndarray):
             free[normal] = False
         for _ in range(_MOST_CORRECTIONS):
             if (z[:-1][free[:-1]] <= 0).any() or not abs(z[-1] - 0.5) < 0.6:
@@ -97,7 +98,7 @@ class Family:
             residual = np.abs(b).max(initial=0)
             if residual < 1e-15:
                 return self._node(z, present, rates, slopes)
-            if not held:
+            if isinstance(normal, np.ndarray):
                 matrix, b = np.vstack([matrix, normal[free]]), np.append(b, 0)
             change = np.linalg.lstsq(matrix, b, rcond=1e-13)[0]
             if np.abs(change).max() < 1e-12 and residual < 1e-11:

@@ -17,11 +17,12 @@ from .._ensemble import Ensemble
 from .._errors import InputError
 from .._integrate import check_species
 from .._linalg import eigenvalues_of
-from .._model import Community, Model, Target, as_count, numeric_leaves, resolve
+from .._model import Community, Model, Residents, Target, as_count, numeric_leaves, resolve
 from .._states import (
     DEFAULT_STARTS,
     MOST_SPECIES,
     EquilibriumSearch,
+    Linearisation,
     assess,
     check_autonomous,
     faces_of,
@@ -87,7 +88,7 @@ def _follow(model: Model, x: Array) -> Array:
     return implicit(model, point.x) * jnp.where(point.found & ~point.singular, 1, jnp.nan)
 
 
-def _found(model: Model, residents: Any, starts: int) -> list[Equilibrium]:
+def _found(model: Model, residents: Residents | None, starts: int) -> list[Equilibrium]:
     chunk, exact = Ensemble.alone(model).chunk(), is_lotka_volterra(model, varying=())
     faces = faces_of(chunk, residents, _MOST_LOTKA_VOLTERRA_SPECIES if exact else MOST_SPECIES)
     check_species(model)
@@ -112,7 +113,7 @@ def _found(model: Model, residents: Any, starts: int) -> list[Equilibrium]:
 
 @double_precision
 def equilibria(
-    model: Model, *, residents: Any = None, starts: int = DEFAULT_STARTS
+    model: Model, *, residents: Residents | None = None, starts: int = DEFAULT_STARTS
 ) -> list[Equilibrium]:
     """Every non-negative equilibrium, stable or not, from the smallest community to the largest.
 
@@ -158,7 +159,9 @@ def _with_derivatives(model: Model, equilibrium: Equilibrium) -> Equilibrium:
 
 
 @eqx.filter_jit
-def _derivatives(model: Model, x: Array, targets: tuple[Target, ...]) -> tuple[Any, ...]:
+def _derivatives(
+    model: Model, x: Array, targets: tuple[Target, ...]
+) -> tuple[Linearisation, list[Array]]:
     def moved(values: list[Array]) -> Array:
         changed = model
         for target, value in zip(targets, values, strict=True):

@@ -11,14 +11,8 @@ from jax import Array, lax
 from .._codes import Status
 from .._config import double_precision
 from .._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, run
-from .._integrate import (
-    DEFAULT_MAX_STEPS,
-    Driver,
-    Run,
-    Settings,
-    checked_settings,
-)
-from .._model import Design, Model, check_model, provenance
+from .._integrate import DEFAULT_MAX_STEPS, Driver, Run, Settings, checked_settings
+from .._model import Design, Folder, Model, Over, Start, check_model, provenance
 from .._sweep import check_species_over, checked_times, design_start, map_runs, warn_of_failures
 
 if TYPE_CHECKING:
@@ -64,15 +58,13 @@ def _carried(driver: Driver, state: _Perturbed, end: Array) -> _Perturbed:
     densities = driver.logarithms(after)
     absent = driver.model.is_species & (densities == -jnp.inf)
     logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.abs(change)) + excess)
-    new = state._replace(
-        run=after, signs=jnp.sign(change), logs=logs, peaks=jnp.maximum(state.peaks, densities)
-    )
+    peaks = jnp.maximum(state.peaks, densities)
+    new = state._replace(run=after, signs=jnp.sign(change), logs=logs, peaks=peaks)
     sizes = _log_sizes(driver, new)
     if not driver.is_explicit:
         # At an equilibrium, a stiff solver's steps would outgrow the perturbation's changes.
-        moved = jnp.abs(
-            new.signs * jnp.exp(sizes) - state.signs * jnp.exp(_log_sizes(driver, state))
-        ).max()
+        before = state.signs * jnp.exp(_log_sizes(driver, state))
+        moved = jnp.abs(new.signs * jnp.exp(sizes) - before).max()
         reach = jnp.maximum(0.3 * state.reach, 0.5 * (stop - start.t) / moved)
         new = new._replace(reach=jnp.fmin(jnp.minimum(1.5 * state.reach, end), reach))
     return new._replace(logs=logs - sizes.max(), growth=state.growth + sizes.max())
@@ -102,9 +94,8 @@ def _exponent(member: Member, settings: Settings, transient: Array, t1: Array) -
     (last, *_), growth = lax.scan(leg, state, ends)
     rates = jnp.diff(growth[len(shares) - 1 :: _LEGS_A_BATCH]) * _BATCHES / (t1 - transient)
     status = driver.outcome(last)
-    status = jnp.where(
-        (status == Status.OK) & ~jnp.isfinite(rates.sum()), Status.NOT_FINITE, status
-    )
+    lost = (status == Status.OK) & ~jnp.isfinite(rates.sum())
+    status = jnp.where(lost, Status.NOT_FINITE, status)
     numbers = {"lyapunov_exponent": rates.mean(), "stderr": rates.std(ddof=1) / _BATCHES**0.5}
     results = {name: jnp.where(status == Status.OK, v, jnp.nan) for name, v in numbers.items()}
     return results | {"status": status.astype(np.int8)}
@@ -117,15 +108,15 @@ def _task(settings: Settings, times: tuple[float, float], chunk: Chunk) -> Table
 @double_precision
 def lyapunov_exponent(
     model: Model,
-    x0: Any,
+    x0: Start,
     t1: float,
     *,
-    over: Any = None,
+    over: Over | None = None,
     transient: float | None = None,
     rtol: float = 1e-6,
     solver: Any = None,
     max_steps: int = DEFAULT_MAX_STEPS,
-    store: Any = None,
+    store: Folder | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> "float | xr.Dataset":

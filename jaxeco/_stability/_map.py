@@ -8,7 +8,7 @@ import numpy as np
 from .._config import double_precision, is_traced
 from .._ensemble import Chunk, Ensemble, Field, Layout, Table, run, stacked
 from .._errors import InputError
-from .._model import Community, Model, as_count, provenance
+from .._model import Community, Folder, Model, Over, Residents, as_count, provenance
 from .._states import (
     DEFAULT_STARTS,
     MOST_SPECIES,
@@ -30,10 +30,10 @@ _MOST_LOTKA_VOLTERRA_SPECIES = 12
 def stability_map(
     model: Model,
     *,
-    over: Any,
-    residents: Any = None,
+    over: Over,
+    residents: Residents | None = None,
     starts: int | None = None,
-    store: Any = None,
+    store: Folder | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
@@ -80,11 +80,8 @@ def stability_map(
     if starts is None and (size := search.pilot_size(ensemble.design.size)):
         search = search.piloted(ensemble.sample(size), complete=residents is None)
     settings = {"method": "exact" if exact else "search", "starts": starts}
-    layout = Layout(
-        _FIELDS,
-        {"community": communities, "state": model.variables},
-        provenance("stability_map", model, **settings),
-    )
+    labels = {"community": communities, "state": model.variables}
+    layout = Layout(_FIELDS, labels, provenance("stability_map", model, **settings))
     task = partial(_task, search, len(communities))
     return run(task, ensemble, layout, store=store, client=client, progress=progress)
 

@@ -11,7 +11,7 @@ from .._config import double_precision, is_traced
 from .._ensemble import Chunk, Ensemble
 from .._errors import InputError
 from .._integrate import Settings, check_species, checked_settings
-from .._model import Community, Model, as_finite, as_start, check_model, is_forced
+from .._model import Community, Model, Start, as_finite, as_start, check_model, is_forced
 from .._states import (
     Effort,
     Kind,
@@ -58,7 +58,7 @@ class PeriodicOrbit:
 @double_precision
 def periodic_orbit(
     model: Model,
-    x0: Any = None,
+    x0: Start = None,
     *,
     period: float | None = None,
     transient: float | None = None,

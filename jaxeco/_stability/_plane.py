@@ -73,10 +73,8 @@ class Plane:
     def kind(self, equilibrium: Equilibrium) -> str:
         """ "stable", "saddle", "unstable" or "degenerate", within the plane."""
         values = self.linearised(equilibrium)[0]
-        if (
-            equilibrium.degenerate
-            and np.abs(values.real).min() <= 1e-6 * np.abs(values).max() + 1e-45
-        ):
+        neutral = np.abs(values.real).min() <= 1e-6 * np.abs(values).max() + 1e-45
+        if equilibrium.degenerate and neutral:
             return "degenerate"
         return ("stable", "saddle", "unstable")[(values.real > 0).sum()]
 

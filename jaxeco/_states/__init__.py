@@ -13,52 +13,19 @@ from ._forcing import checked_period, rates_at, rhythm_of
 from ._index import index_sums
 from ._lotka_volterra import coefficients_of, is_lotka_volterra
 from ._matching import first_on_attractor, refined, unseparated
-from ._newton import ONLY_FLOOR, UNRESOLVED, Rates, assess, implicit, jacobian_at, newton
+from ._newton import (
+    ONLY_FLOOR,
+    UNRESOLVED,
+    Linearisation,
+    Rates,
+    assess,
+    implicit,
+    jacobian_at,
+    newton,
+)
 from ._records import Kind, Points, States, face_keys
 from ._roots import cycle_states, equilibrium_states
 from ._runs import run
 from ._shooting import Orbits, shoot
 from ._stability import real_signs
 from ._starts import AttractorSearch, nudged
-
-__all__ = [
-    "DEFAULT_STARTS",
-    "MOST_SPECIES",
-    "ONLY_FLOOR",
-    "UNRESOLVED",
-    "AttractorSearch",
-    "Effort",
-    "Ends",
-    "EquilibriumSearch",
-    "Kind",
-    "Orbits",
-    "Points",
-    "Rates",
-    "States",
-    "assess",
-    "check_autonomous",
-    "checked_period",
-    "coefficients_of",
-    "cycle_states",
-    "equilibria_near",
-    "equilibrium_states",
-    "face_keys",
-    "faces_of",
-    "first_on_attractor",
-    "follow_from",
-    "implicit",
-    "index_sums",
-    "is_lotka_volterra",
-    "jacobian_at",
-    "newton",
-    "nudged",
-    "place_among",
-    "rates_at",
-    "real_signs",
-    "refined",
-    "rhythm_of",
-    "run",
-    "shoot",
-    "typical",
-    "unseparated",
-]

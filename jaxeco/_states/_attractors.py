@@ -79,9 +79,8 @@ class Runs(Points):
     ) -> "Runs":
         x, none = points.x, 0 * points.member
         times = 0.0 * span, span, span, forcing
-        return cls(
-            points.member, x, *times, ceiling + 0 * x, x > 0, x, none, none, none > 0, none > 0
-        )
+        tallies = none, none, none > 0, none > 0
+        return cls(points.member, x, *times, ceiling + 0 * x, x > 0, x, *tallies)
 
 
 @dataclass(frozen=True)
@@ -200,9 +199,8 @@ class _Stages:
         i, x, roots = i[close], x[close], known[candidates[j[close]]]
         # A species that the root lacks must be declining as it would there.
         growth, present = out.growth[i], runs.x[i] > 0
-        pace = (
-            np.abs(growth - roots.rates) <= 0.1 * np.abs(roots.rates) + 1e-4 * roots.speed[:, None]
-        )
+        slack = 0.1 * np.abs(roots.rates) + 1e-4 * roots.speed[:, None]
+        pace = np.abs(growth - roots.rates) <= slack
         leaving = (roots.rates <= roots.error) & (growth < 0) & pace
         leaving = np.where(self._species, leaving, x < _FADED * runs.peak[i])
         fits = np.flatnonzero(np.where(roots.x == 0, leaving | ~present, present).all(axis=1))
@@ -223,9 +221,8 @@ class _Stages:
         leaders = np.unique(first if not self._forced else first[some.forcing > 0])
         # Each leader stands as a member of its own, so that its orbit can be told from the others.
         each = self._chunk[some.member[leaders]]
-        orbits = shoot(
-            each, Points(np.arange(len(leaders)), some.x[leaders]), period[leaders], settings
-        )
+        starts = Points(np.arange(len(leaders)), some.x[leaders])
+        orbits = shoot(each, starts, period[leaders], settings)
         own = np.abs(orbits.period / period[leaders[orbits.member]] - 1) < _SAME_CYCLE
         passing = orbits.stability(settings).repels & ~some.spent[leaders[orbits.member]]
         cycles = cycle_states(each, orbits[own & ~passing], settings)

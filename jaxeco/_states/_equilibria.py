@@ -63,9 +63,8 @@ class EquilibriumSearch:
     def groups(self, chunk: Chunk) -> Iterator[np.ndarray]:
         """The positions of parts of `chunk` whose searches fit in memory."""
         tries = len(self.faces) * (1 if self.exact else self.starts)
-        numbers = (tries if self.guesses is None else len(self.guesses)) * (
-            8 + self.faces[0].size ** 2
-        )
+        tries = tries if self.guesses is None else len(self.guesses)
+        numbers = tries * (8 + self.faces[0].size ** 2)
         step = max(1, _NUMBERS_AT_ONCE // numbers)
         return (np.arange(len(chunk))[first : first + step] for first in range(0, len(chunk), step))
 
@@ -74,13 +73,9 @@ class EquilibriumSearch:
         return EquilibriumSearch(self.faces, self.exact, self.starts)
 
     def _searched(self, chunk: Chunk) -> Equilibria:
-        parts = [
-            (group, _search(chunk[group], self.faces, self.starts))
-            for group in self.in_full().groups(chunk)
-        ]
-        return Equilibria.stacked(
-            [part.replace(member=group[part.member]) for group, part in parts]
-        )
+        groups = self.in_full().groups(chunk)
+        parts = ((group, _search(chunk[group], self.faces, self.starts)) for group in groups)
+        return Equilibria.stacked([one.replace(member=group[one.member]) for group, one in parts])
 
     def pilot_size(self, members: int) -> int:
         """How many of a design's members to search in full first, or 0 if that would not pay."""
@@ -117,9 +112,8 @@ def _miscounted(found: Equilibria, stability: Stability, chunk: Chunk, faces: Ma
     may_fall = packed(~(found.rates > found.rate_error))
     falls = packed(steady | (found.rates < -found.rate_error)) * ~found.singular
     sets = packed(present), may_fall, falls
-    return (
-        np.abs(index_sums(found.member, *sets, stability.index, packed(faces), len(chunk)) - 1) > 0
-    )
+    sums = index_sums(found.member, *sets, stability.index, packed(faces), len(chunk))
+    return np.abs(sums - 1) > 0
 
 
 def _newton(member: Member) -> dict[str, Array]:
@@ -137,9 +131,8 @@ def _are_first(points: Points) -> Flags:
 
     def same(rows: np.ndarray, firsts: np.ndarray) -> Flags:
         x = points.x[firsts]
-        return (np.abs(points.x[rows] - x) <= _SAME_ROOT * x).all(axis=1) | (
-            lines[rows] & lines[firsts]
-        )
+        close = (np.abs(points.x[rows] - x) <= _SAME_ROOT * x).all(axis=1)
+        return close | (lines[rows] & lines[firsts])
 
     return first_copies(face_keys(points.member, points.x > 0), same) == np.arange(len(points))
 
@@ -191,9 +184,8 @@ def _near_starts(known: Vectors, faces: Masks, factors: Vectors) -> np.ndarray:
 def _search(chunk: Chunk, faces: Masks, starts: int) -> Equilibria:
     """The first round finds the scale of each density. The others search about what is known."""
     size = faces.shape[1]
-    tried = Points.for_all(
-        len(chunk), (faces[:, None] * _wide_starts(chunk.model, starts)).reshape(-1, size)
-    )
+    wide = faces[:, None] * _wide_starts(chunk.model, starts)
+    tried = Points.for_all(len(chunk), wide.reshape(-1, size))
     known = equilibria_near(chunk, tried)
     for seed in (1, 2):
         scatter = np.random.default_rng(seed).uniform(-1, 1, (starts, size))

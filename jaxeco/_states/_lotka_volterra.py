@@ -5,8 +5,8 @@ so no nearly linear or piecewise model passes. An unusual way of writing a Lotka
 may fail to pass, and is then treated like any other.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jax.extend import core
 from .._config import is_traced
 from .._ensemble import Chunk, Member
 from .._linalg import solve
-from .._model import CALLS, Model, Target, floor_for
+from .._model import Model, Target, floor_for, interpret, traced_function
 from ._newton import ACCEPTED, UNRESOLVED, Linearisation, Matrix, Vector
 from ._records import Equilibria, Masks, Matrices, Vectors
 
@@ -47,7 +47,7 @@ class _Term(NamedTuple):
     """The value of every element, where that is known."""
 
 
-def _constant(array: Any) -> _Term:
+def _constant(array: Array | np.ndarray) -> _Term:
     if is_traced(array) or not np.size(array) or np.asarray(array).dtype.kind not in "fiub":
         return _Term(0)
     values = np.asarray(array)
@@ -73,21 +73,8 @@ def _result(equation: core.JaxprEqn, terms: list[_Term]) -> _Term:
     return _Term(np.inf)
 
 
-def _terms(closed: core.ClosedJaxpr, arguments: Sequence[_Term]) -> list[_Term]:
-    known = dict(zip(closed.jaxpr.invars, arguments, strict=True))
-    known.update(zip(closed.jaxpr.constvars, map(_constant, closed.consts), strict=True))
-
-    def read(atom: Any) -> _Term:
-        return _constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in closed.jaxpr.eqns:
-        inputs = [read(atom) for atom in equation.invars]
-        if equation.primitive.name in CALLS:
-            outputs = _terms(equation.params[CALLS[equation.primitive.name]], inputs)
-        else:
-            outputs = [_result(equation, inputs)] * len(equation.outvars)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in closed.jaxpr.outvars]
+def _results(equation: core.JaxprEqn, terms: list[_Term]) -> list[_Term]:
+    return [_result(equation, terms)] * len(equation.outvars)
 
 
 def is_lotka_volterra(model: Model, varying: Iterable[Target] | None = None) -> bool:
@@ -103,20 +90,11 @@ def is_lotka_volterra(model: Model, varying: Iterable[Target] | None = None) -> 
     """
     if model.inflow or model.pulses:
         return False
-    leaves, structure = jax.tree.flatten(model)
-    numeric = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-    unknown = numeric if varying is None else [target.leaf for target in varying]
-
-    def evaluate(t: Array, x: Array, *arrays: Array) -> Array:
-        given = dict(zip(numeric, arrays, strict=True))
-        filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return jax.tree.unflatten(structure, filled)._evaluate(t, x)
-
-    closed = jax.make_jaxpr(evaluate)(
-        np.zeros(()), np.ones(len(model.variables)), *(leaves[i] for i in numeric)
-    )
-    parameters = [_Term(0) if i in unknown else _constant(leaves[i]) for i in numeric]
-    (output,) = _terms(closed, [_Term(np.inf), _Term(1), *parameters])
+    leaves = {i: leaf for i, leaf in enumerate(jax.tree.leaves(model)) if eqx.is_array(leaf)}
+    unknown = leaves if varying is None else [target.leaf for target in varying]
+    given = [_Term(0) if i in unknown else _constant(leaf) for i, leaf in leaves.items()]
+    given += [_Term(np.inf), _Term(1)]
+    (output,) = interpret(traced_function(model), given, _constant, _results)
     return output.degree <= (1 if model.per_capita else 2)
 
 

@@ -35,14 +35,9 @@ def first_on_attractor(states: States, key: Counts, most: float = np.inf) -> Cou
         period = ~(np.abs(a.period / b.period - 1) > _CLOSE)[:, None]
         below = np.maximum(10**a.log10_min - b.mean, 10**b.log10_min - a.mean)
         within = np.maximum(below, np.maximum(a.mean - b.highest, b.mean - a.highest)) <= slack
-        cases = [
-            (b.x == 0) | (a.singular & b.singular)[:, None],
-            kind == Kind.EQUILIBRIUM,
-            kind == Kind.CYCLE,
-        ]
-        close = np.select(
-            cases, [True, np.abs(a.mean - b.mean) <= slack, peaks & troughs & period], within
-        )
+        steady, cycle = np.abs(a.mean - b.mean) <= slack, peaks & troughs & period
+        close = np.select([kind == Kind.EQUILIBRIUM, kind == Kind.CYCLE], [steady, cycle], within)
+        close |= (b.x == 0) | (a.singular & b.singular)[:, None]
         rates = np.abs(a.rates - b.rates) <= a.error + b.error
         return (a.kind == b.kind) & (close & rates).all(axis=1)
 
@@ -90,10 +85,8 @@ def distinct_attractors(ends: States, forced: bool) -> States:
     independent = irregular & ((scatter > 0.1 * error) | (not forced))
     shared = np.maximum(error, 4 * scatter) / count[:, None] ** 0.5
     error = np.where(independent, shared, pooled.error)
-    spread, reach = (
-        np.maximum(pooled.spread, error),
-        np.abs(ends.rates - rates[group]) + ends.spread,
-    )
+    spread = np.maximum(pooled.spread, error)
+    reach = np.abs(ends.rates - rates[group]) + ends.spread
     np.maximum.at(spread, group, np.where((ends.kind == Kind.CYCLE)[:, None], 0, reach))
     means = np.where(irregular, mean(ends.mean), pooled.mean)
     return pooled.replace(rates=rates, mean=means, error=error, spread=spread)

@@ -4,7 +4,7 @@ The zeros of a point choose its face. Every test compares a rate with its own re
 changes of density, so units do not matter. The model is evaluated at time 0.
 """
 
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,13 +15,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from .._config import is_traced
-from .._integrate import largest, small_graph
-from .._linalg import LARGEST_UNROLLED, factorise, scalar_jacobian, solve
+from .._integrate import small_graph
+from .._linalg import LARGEST_UNROLLED, scalar_jacobian, solve
 from .._model import Model, floor_for
 
 Vector = Float[Array, " variable"]
 Matrix = Float[Array, "variable variable"]
-Parts = Sequence[Array]
 
 ACCEPTED = 1e-10
 """A rate is zero if changing the densities by this fraction could make it so."""
@@ -54,60 +53,43 @@ class Linearisation(NamedTuple):
 
 
 class Rates:
-    """`Model.rates` on a tuple of parts: scalars for a small model, or else one vector."""
+    """`Model.rates` with a floor under every variable, in its cheapest form."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.size = model, len(model.variables)
-        self.unrolled = self.size <= LARGEST_UNROLLED
-        self._graph = small_graph(model, np.dtype(float)) if self.unrolled else None
-
-    def split(self, values: Vector) -> Parts:
-        return tuple(jnp.asarray(values)) if self.unrolled else (jnp.asarray(values),)
-
-    def join(self, parts: Parts) -> Vector:
-        return jnp.stack(parts) if self.unrolled else parts[0]
-
-    def __call__(self, x: Parts) -> Parts:
-        floored = tuple(part + _FLOOR for part in x)
-        if self._graph is None:
-            return self.split(self.model.rates(0.0, self.join(floored)))
-        return self._graph.evaluate(jnp.zeros(()), floored)
+        self._model, small = model, len(model.variables) <= LARGEST_UNROLLED
+        self._graph = small_graph(model, np.dtype(float)) if small else None
 
     def at(self, x: Vector) -> Vector:
-        return self.join(self(self.split(x)))
+        if self._graph is None:
+            return self._model.rates(0.0, x + _FLOOR)
+        return jnp.stack(self._graph.evaluate(jnp.zeros(()), tuple(x + _FLOOR)))
 
     def slopes(self, x: Vector, units: Vector) -> Matrix:
         """The change in rate i for a change of ``units[j]`` in density j."""
-        if not self.unrolled:
+        if self._graph is None:
             return jax.jacfwd(self.at)(x) * units[None]
-        return jnp.array(scalar_jacobian(self, self.split(x), self.split(units)))
+        rates = partial(self._graph.evaluate, jnp.zeros(()))
+        return jnp.array(scalar_jacobian(rates, tuple(x + _FLOOR), tuple(units)))
 
-    def newton_step(self, x: Parts, present: Parts) -> tuple[Parts, Array]:
+    def newton_step(self, x: Vector, present: Array) -> tuple[Vector, Array]:
         """Newton's step as a fraction of each density, and the largest relative residual."""
-        if not self.unrolled:
-            slopes = self.slopes(x[0], x[0])
-            matrix, b = _scaled(slopes, -self.at(x[0]), jnp.abs(slopes).sum(axis=1), present[0])
-            return (solve(matrix, b).x,), jnp.abs(b).max()
-        rows, right = [], []
-        for row, rate, member in zip(scalar_jacobian(self, x, x), self(x), present, strict=True):
-            weight = jnp.where(member, 1 / (sum(map(jnp.abs, row)) + _FLOOR), 0)
-            rows.append([weight * slope for slope in row])
-            right.append(jnp.where(member, -weight * rate, 0))
-        for i, member in enumerate(present):
-            rows[i][i] = jnp.where(member, rows[i][i], 1)
-        return factorise(rows, may_be_singular=True)(right), largest(map(jnp.abs, right))
+        slopes = self.slopes(x, x)
+        sizes = lax.stop_gradient(jnp.abs(slopes).sum(axis=1))
+        matrix, b = _scaled(slopes, -self.at(x), sizes, present)
+        return solve(matrix, b).x, jnp.abs(b).max()
 
 
 def _scaled(slopes: Matrix, b: Vector, sizes: Vector, present: Array) -> tuple[Matrix, Vector]:
     """The face's equations with rows of size 1, and the identity for the other variables."""
     both = present[:, None] & present[None]
-    matrix = jnp.where(both, slopes / (sizes[:, None] + _FLOOR), jnp.eye(len(b)))
-    return matrix, jnp.where(present, b / (sizes + _FLOOR), 0)
+    weights = 1 / (sizes + _FLOOR)
+    matrix = jnp.where(both, slopes * weights[:, None], jnp.eye(len(b)))
+    return matrix, jnp.where(present, b * weights, 0)
 
 
 class _Iterate(NamedTuple):
-    x: Parts
-    below_zero: Parts
+    x: Vector
+    below_zero: Vector
     """How many steps in a row would have made each density negative."""
     steps: Array
     residual: Array
@@ -120,39 +102,29 @@ def newton(model: Model, start: Vector) -> tuple[Vector, Bool[Array, ""]]:
     It steps in the densities themselves, which is exact for linear rates from any distance, and
     divides by ten a density that a step would make negative. It has no derivative: see `implicit`.
     """
-    model, start = jax.tree.map(
-        lambda v: lax.stop_gradient(v) if is_traced(v) else v, (model, start)
-    )
-    rates = Rates(model)
-    members = rates.split(start > 0)
+    model = jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, model)
+    rates, start = Rates(model), lax.stop_gradient(start)
 
-    def step(state: _Iterate) -> _Iterate:
-        x, below, steps, _, _ = state
-        changes, residual = rates.newton_step(x, members)
-        below = tuple(jnp.where(d > -1, 0, n + 1) for d, n in zip(changes, below, strict=True))
-        going = (residual > _CONVERGED) & (largest(map(jnp.abs, changes)) > _CONVERGED)
-        going &= (largest(below) <= _MOST_STEPS_BELOW_ZERO) & (steps < _MOST_STEPS)
-        factors = (
-            jnp.where(d > -1, jnp.clip(1 + d, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR), 0.1)
-            for d in changes
-        )
-        x = tuple(jnp.where(going, v * factor, v) for v, factor in zip(x, factors, strict=True))
-        return _Iterate(x, below, steps + 1, residual, going)
+    def step(now: _Iterate) -> _Iterate:
+        change, residual = rates.newton_step(now.x, start > 0)
+        below_zero = jnp.where(change > -1, 0, now.below_zero + 1)
+        going = (residual > _CONVERGED) & (jnp.abs(change).max() > _CONVERGED)
+        going &= (below_zero.max() <= _MOST_STEPS_BELOW_ZERO) & (now.steps < _MOST_STEPS)
+        factor = jnp.clip(1 + change, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+        x = jnp.where(going, now.x * jnp.where(change > -1, factor, 0.1), now.x)
+        return _Iterate(x, below_zero, now.steps + 1, residual, going)
 
-    x = rates.split(start)
-    first = _Iterate(
-        x, tuple(map(jnp.zeros_like, x)), jnp.zeros(()), jnp.ones(()), jnp.asarray(True)
-    )
-    x, _, _, residual, _ = lax.while_loop(lambda state: state.going, step, first)
+    first = _Iterate(start, jnp.zeros_like(start), jnp.zeros(()), jnp.ones(()), jnp.asarray(True))
+    last = lax.while_loop(lambda now: now.going, step, first)
     # At a fold of one variable the residual is measured against a slope that vanishes too.
-    return rates.join(x), residual < 1e-6
+    return last.x, last.residual < 1e-6
 
 
 def assess(model: Model, x: Vector) -> Linearisation:
     """Whether `x` is an equilibrium, and its linearisation."""
     rates, present, species = Rates(model), x > 0, model.is_species
     dormant = ~present & ~species
-    uneven = 1 / np.sqrt(np.arange(rates.size) + 1.5)
+    uneven = 1 / np.sqrt(np.arange(len(x)) + 1.5)
     value, slopes = rates.at(x), rates.slopes(x, jnp.where(dormant, 1, x))
     own = jnp.where(present[None], slopes, 0)
     bend = jnp.abs(rates.at(x * (1 + 0.1 * uneven)) - value)
@@ -182,9 +154,7 @@ def implicit(model: Model, x: Vector) -> Vector:
     rates = Rates(model)
     x = lax.stop_gradient(x)
     for _ in range(2):
-        slopes = rates.slopes(x, x)
-        sizes = lax.stop_gradient(jnp.abs(slopes).sum(axis=1))
-        x = x * (1 + solve(*_scaled(slopes, -rates.at(x), sizes, x > 0)).x)
+        x = x * (1 + rates.newton_step(x, x > 0)[0])
     return x
 
 

@@ -33,10 +33,8 @@ def cycle_states(
     chunk: Chunk, orbits: Orbits, settings: Settings, are_roots: bool = False
 ) -> States:
     """Closed orbits as states, with their means and extremes."""
-    once, stability = (
-        run(chunk, orbits, orbits.period, settings=settings),
-        orbits.stability(settings),
-    )
+    once = run(chunk, orbits, orbits.period, settings=settings)
+    stability = orbits.stability(settings)
     return States.at(
         orbits,
         kind=Kind.CYCLE,
@@ -76,9 +74,8 @@ class Roots:
             new = equilibrium_states(found, stability_of(found, chunk.model.is_species))
         else:
             orbits = shoot(chunk, points, periods[points.member], self.settings)
-            new = cycle_states(
-                chunk, orbits[self._are_new(orbits, _SAME_ORBIT)], self.settings, True
-            )
+            orbits = orbits[self._are_new(orbits, _SAME_ORBIT)]
+            new = cycle_states(chunk, orbits, self.settings, are_roots=True)
         self.known = States.stacked([self.known, new])
 
     def _are_new(self, points: Points, tolerance: float) -> Flags:

@@ -84,10 +84,8 @@ def by_batch_means(
     first, second = (half.mean(axis=0) for half in np.split(levels, 2))
     jitter = np.sqrt((np.diff(levels, axis=0) ** 2).mean(axis=0) / 2)
     steady = intact & (np.abs(second - first) <= 10 * jitter / _BATCHES**0.5 + 1e-6).all(axis=1)
-    rate, noise = (
-        rates.mean(axis=0),
-        (3 * settings.rtol * (10 + out.steps) / length)[:, None] * absent,
-    )
+    rate = rates.mean(axis=0)
+    noise = (3 * settings.rtol * (10 + out.steps) / length)[:, None] * absent
     error = _STANDARD_ERRORS * rates.std(axis=0, ddof=1) / _BATCHES**0.5 + noise
     stray = np.abs(rates - rate).max(axis=0)
     drift = np.abs(second - first)[:, len(species) :] / length[:, None]

@@ -58,9 +58,8 @@ def _flow_along(member: Member, settings: Settings) -> dict[str, Array]:
     dormant, absent = (x == 0) & ~model.is_species, (x == 0) & model.is_species
 
     def flow(x0: Array) -> tuple[tuple[Array, Array], dict[str, Array]]:
-        path = by_one_solver(
-            model, x0, jnp.stack([0 * span, span]), settings.for_derivatives(), True
-        )
+        ts = jnp.stack([0 * span, span])
+        path = by_one_solver(model, x0, ts, settings.for_derivatives(), True)
         end = jnp.where(x > 0, path.log_x[-1], jnp.where(dormant, path.x[-1], 0))
         rest = {"status": path.status, "steps": path.steps}
         for name, t, at in (("first_rates", 0.0, x), ("last_rates", span, path.x[-1])):
@@ -100,9 +99,8 @@ def shoot(chunk: Chunk, starts: Points, period: Numbers, settings: Settings) -> 
         if not len(starts):
             break
         flow = _flow(chunk, starts, period, settings)
-        moved, closed, hopeful = _corrected(
-            chunk, starts[flow.sound], period[flow.sound], flow[flow.sound], settings.rtol
-        )
+        starts, period, flow = starts[flow.sound], period[flow.sound], flow[flow.sound]
+        moved, closed, hopeful = _corrected(chunk, starts, period, flow, settings.rtol)
         found.append(moved[closed])
         starts, period = moved[hopeful & ~closed], moved.period[hopeful & ~closed]
     return Orbits.stacked(found)
@@ -114,33 +112,24 @@ def _corrected(
     """The orbits after a step of Newton's method, whether they close, and whether they yet may."""
     x, species, free = points.x, chunk.model.is_species, not is_forced(chunk.model)
     present, size = x > 0, x.shape[1]
-    dormant, absent, both = (
-        ~present & ~species,
-        ~present & species,
-        present[:, None] & present[..., None],
-    )
+    dormant, absent = ~present & ~species, ~present & species
+    both = present[:, None] & present[..., None]
     miss = np.where(present, flow.end - logs(x), 0)
-    ahead, onward = (
-        free * period[:, None] * np.where(present, v, 0)
-        for v in (flow.first_rates, flow.last_rates)
-    )
+    ahead = free * period[:, None] * np.where(present, flow.first_rates, 0)
+    onward = free * period[:, None] * np.where(present, flow.last_rates, 0)
     amplitude = np.minimum(1, np.abs(ahead).max(axis=1) / (2 * np.pi)) if free else np.ones(len(x))
     ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300
     # The last unknown is the logarithm of the period. The last equation forbids sliding along.
     system = np.zeros((len(x), size + 1, size + 1))
     system[:, :-1, :-1] = np.where(both, flow.slopes, 0) - np.eye(size)
     system[:, :-1, -1], system[:, -1, :-1], system[:, -1, -1] = onward, ahead, not free
-    change, unexplained = _least_change(
-        np.nan_to_num(system), np.pad(-miss, ((0, 0), (0, 1))), rtol
-    )
+    wanted = np.pad(-miss, ((0, 0), (0, 1)))
+    change, unexplained = _least_change(np.nan_to_num(system), wanted, rtol)
     distance = np.abs(change).max(axis=1)
     closed = np.maximum(distance, unexplained) < np.minimum(_NOISE * rtol, 0.01 * amplitude)
-    change /= np.maximum(
-        1, np.maximum(distance / _LONGEST_STEP, abs(change[:, -1]) / _LONGEST_PERIOD_STEP)
-    )[:, None]
-    correction = (np.where(present[:, None], flow.rate_slopes, 0) * change[:, None, :-1]).sum(
-        axis=2
-    )
+    excess = np.maximum(distance / _LONGEST_STEP, abs(change[:, -1]) / _LONGEST_PERIOD_STEP)
+    change /= np.maximum(1, excess)[:, None]
+    correction = (np.where(present[:, None], flow.rate_slopes, 0) @ change[:, :-1, None])[..., 0]
     if free:
         correction += np.where(absent, flow.last_rates - flow.rates, 0) * change[:, -1:]
     hopeful = amplitude > _SMALLEST_AMPLITUDE

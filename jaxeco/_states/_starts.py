@@ -39,9 +39,8 @@ class AttractorSearch:
         if self.forced:
             self.periods, horizon = rhythm_of(chunk)
             self._span, pilots = _FIRST_PERIODS * horizon, self._spread_starts(1)
-            self._rescale(
-                pilots.replace(x=run(chunk, pilots, self._span[pilots.member], 0.5).x_max)
-            )
+            highest = run(chunk, pilots, self._span[pilots.member], 0.5).x_max
+            self._rescale(pilots.replace(x=highest))
             known = States.at(pilots[:0])
         else:
             known = equilibrium_states(*equilibria(chunk, many=equilibria.guesses is not None))
@@ -66,9 +65,8 @@ class AttractorSearch:
         """Starts on each face, from rare to crowded."""
         size = self._scale.shape[1]
         scatter = np.random.default_rng(seed).uniform(-1, 1, (len(self._faces), count, size))
-        decades = (
-            np.resize(_CENTRES, count)[:, None] + np.resize(_SCATTER, count)[:, None] * scatter
-        )
+        centres, widths = (np.resize(row, count)[:, None] for row in (_CENTRES, _SCATTER))
+        decades = centres + widths * scatter
         relative = (10**decades * self._faces[:, None]).reshape(-1, size)
         starts = Points.for_all(len(self._chunk), relative)
         return starts.replace(x=starts.x * self._scale[starts.member])
@@ -77,9 +75,8 @@ class AttractorSearch:
         """Where runs from `starts` end."""
         brief = (starts.x > 0).all(axis=1, keepdims=True) & (not self._effort.interior)
         ceiling = _TURNED_BACK * self._scale[starts.member] * brief
-        runs = Runs.starting(
-            starts, self._span[starts.member], self.periods[starts.member], ceiling
-        )
+        span, forcing = self._span[starts.member], self.periods[starts.member]
+        runs = Runs.starting(starts, span, forcing, ceiling)
         ends = follow(runs, self._roots, self._effort)
         return ends.replace(state=self._with_ratio_errors(ends.state, ends.wanders))
 
@@ -108,9 +105,8 @@ class AttractorSearch:
         member, x = some.state.member, some.state.x
         x = np.where(some.origin & (x == 0), 1e-3 * self._scale[member], x)
         origin = np.where(ends.wanders[:, None], (ends.state.x > 0) | ~self._species, ends.origin)
-        return Ends.stacked(
-            [ends.replace(origin=origin), self.follow(Points(member, nudged(x, 0.5)))]
-        )
+        again = self.follow(Points(member, nudged(x, 0.5)))
+        return Ends.stacked([ends.replace(origin=origin), again])
 
     def states(self, ends: Ends) -> States:
         """The roots, and each other attractor among `ends` once."""
@@ -122,13 +118,11 @@ class AttractorSearch:
     def _with_ratio_errors(self, states: States, which: np.ndarray) -> States:
         extra: Vectors = np.zeros(states.x.shape)
         members = self._chunk[states.member[which]]
-        extra[which] = members.map(_ratio_dependence, per_member={"x": states.mean[which]})[
-            "change"
-        ]
+        extra[which] = members.map(_ratio_effect, per_member={"x": states.mean[which]})["change"]
         return states.replace(error=states.error + extra, spread=states.spread + extra)
 
 
-def _ratio_dependence(member: Member) -> dict[str, Array]:
+def _ratio_effect(member: Member) -> dict[str, Array]:
     """How far invasion rates depend on the ratios among absent species, as in x/(x + y)."""
     model, x = member.model, member.extra["x"]
     absent = model.is_species & (x == 0)

@@ -4,15 +4,3 @@ from ._fingerprint import PROBES, fingerprint
 from ._labels import COMPUTED, Field, Layout, Table, to_dataset
 from ._reading import open_store
 from ._writing import writing
-
-__all__ = [
-    "COMPUTED",
-    "PROBES",
-    "Field",
-    "Layout",
-    "Table",
-    "fingerprint",
-    "open_store",
-    "to_dataset",
-    "writing",
-]

@@ -49,9 +49,8 @@ class Tiling:
     @property
     def grid(self) -> tuple[int, ...]:
         """The number of chunks along each dimension."""
-        return tuple(
-            -(-extent // part) for extent, part in zip(self.shape, self.chunk, strict=True)
-        )
+        sizes = zip(self.shape, self.chunk, strict=True)
+        return tuple(-(-extent // part) for extent, part in sizes)
 
     @property
     def count(self) -> int:

@@ -12,13 +12,23 @@ from .._config import is_traced
 from .._ensemble import Chunk, Ensemble, Member, Table, overwrite, take
 from .._errors import InputError, warn
 from .._integrate import Settings, as_times, cancels, needs_stiff_solver
-from .._model import Model, as_finite, as_start, leaks, probe_times, refuse_leaks, usual_start
+from .._model import (
+    Model,
+    Over,
+    Start,
+    as_finite,
+    as_start,
+    leaks,
+    probe_times,
+    refuse_leaks,
+    usual_start,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def design_start(model: Model, x0: Any, over: Any) -> Any:
+def design_start(model: Model, x0: Start, over: Over) -> Any:
     """The start, which may be left out where the design gives all of it."""
     if is_traced((model, x0)):
         raise InputError("sweep cannot run under jit, vmap or grad. Use jaxeco.solve there.")

@@ -8,18 +8,9 @@ from .._codes import Status
 from .._config import double_precision
 from .._ensemble import Ensemble, run
 from .._errors import InputError, unknown_name
-from .._integrate import (
-    DEFAULT_MAX_STEPS,
-    SUMMARIES,
-    checked_settings,
-)
-from .._model import Every, Model, check_model, depends_on_time
-from ._shared import (
-    check_species_over,
-    checked_times,
-    design_start,
-    warn_of_failures,
-)
+from .._integrate import DEFAULT_MAX_STEPS, SUMMARIES, checked_settings
+from .._model import Every, Folder, Model, Over, Start, check_model, depends_on_time
+from ._shared import check_species_over, checked_times, design_start, warn_of_failures
 from ._task import SweepTask
 
 if TYPE_CHECKING:
@@ -31,10 +22,10 @@ _DEFAULT_RTOL: dict[np.dtype[Any], float] = {np.dtype(np.float64): 1e-6, np.dtyp
 @double_precision
 def sweep(
     model: Model,
-    x0: Any,
+    x0: Start,
     t1: float,
     *,
-    over: Any,
+    over: Over,
     transient: float | None = None,
     keep: Any = SUMMARIES,
     ts: Any = None,
@@ -44,7 +35,7 @@ def sweep(
     max_steps: int = DEFAULT_MAX_STEPS,
     until_settled: bool = False,
     dtype: Any = np.float64,
-    store: Any = None,
+    store: Folder | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
@@ -84,46 +75,6 @@ def sweep(
         >>> web = jaxeco.models.chemostat_web()
         >>> result = sweep(web, None, 1000, over={"delta": np.geomspace(0.014, 0.8, 64)})
     """
-    result = sweep_quietly(
-        model,
-        x0,
-        t1,
-        over=over,
-        transient=transient,
-        keep=keep,
-        ts=ts,
-        rtol=rtol,
-        solver=solver,
-        extinct_below=extinct_below,
-        max_steps=max_steps,
-        until_settled=until_settled,
-        dtype=dtype,
-        store=store,
-        client=client,
-        progress=progress,
-    )
-    warn_of_failures(result["status"])
-    return result
-
-
-def sweep_quietly(
-    model: Model,
-    x0: Any,
-    t1: float,
-    *,
-    over: Any,
-    transient: float | None,
-    rtol: float | None,
-    solver: Any,
-    max_steps: int,
-    keep: Any = SUMMARIES,
-    ts: Any = None,
-    extinct_below: Any = None,
-    until_settled: bool = False,
-    dtype: Any = np.float64,
-    **where: Any,
-) -> "xr.Dataset":
-    """`sweep`, for a caller that reports the failed members itself."""
     start = design_start(check_model(model), x0, over)
     ensemble = Ensemble.of(model, start, over)
     precision = _as_precision(dtype)
@@ -137,7 +88,10 @@ def sweep_quietly(
     task = SweepTask(settings, kept, since, end, times, until_settled, precision)
     check_species_over(ensemble, (0, end))
     layout = task.layout(model, start)
-    return run(task, ensemble, layout, regroups=until_settled, **where)
+    where: dict[str, Any] = {"store": store, "client": client, "progress": progress}
+    result = run(task, ensemble, layout, regroups=until_settled, **where)
+    warn_of_failures(result["status"])
+    return result
 
 
 def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
@@ -158,9 +112,7 @@ def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
 
 def _as_precision(dtype: Any) -> np.dtype[Any]:
     for precision in _DEFAULT_RTOL:
-        if dtype is not None and any(
-            dtype is t or dtype == t for t in (precision.name, precision.type)
-        ):
+        if dtype is not None and dtype in (precision.name, precision.type):
             return precision
     if dtype is float:
         return np.dtype(np.float64)

@@ -22,9 +22,8 @@ def shifted_solver(field: Callable[[Any], Any], y: Any, shift: Array) -> Callabl
     slopes = scalar_jacobian(
         lambda v: jax.tree.leaves(field(jax.tree.unflatten(structure, v))), leaves
     )
-    solve = factorise(
-        [[shift - s if i == j else -s for j, s in enumerate(row)] for i, row in enumerate(slopes)]
-    )
+    rows = [[shift - s if i == j else -s for j, s in enumerate(r)] for i, r in enumerate(slopes)]
+    solve = factorise(rows)
     # XLA stores the result of a division. Without one it works each stage out afresh for every
     # use, which can take hours. A kernel sees that the divisor is 1.
     one = jax.lax.optimization_barrier(jnp.ones_like(shift))

@@ -1,6 +1,6 @@
 """The Rosenbrock method Rodas5P: Steinebach (2023), BIT Numerical Mathematics 63: 27."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._linalg import combination
 from ._linear import shifted_solver
-from ._polynomial import PolynomialInterpolation
+from ._polynomial import FifthOrderSolver
 
 # Stage i solves (I/γh - J) k_i = f(t + NODES_i h, y + Σ A_ij k_j) + Σ C_ij k_j / h + D_i h ∂f/∂t.
 # The last three stages, and then the solution, each add the stage before to its argument.
@@ -67,21 +67,12 @@ _H = (
 # fmt: on
 
 
-class Rodas5P(diffrax.AbstractAdaptiveSolver):
+class Rodas5P(FifthOrderSolver):
     """An L-stable Rosenbrock method of order 5, which is the default for stiff models.
 
     The Jacobian and the time derivative come from autodiff. Its linear systems are solved by
     LU with partial pivoting. The dense output is a quartic.
     """
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = PolynomialInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None

@@ -1,6 +1,6 @@
 """Tsitouras's Runge-Kutta pair, without a loop over its stages."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._linalg import combination
-from ._polynomial import PolynomialInterpolation
+from ._polynomial import FifthOrderSolver
 
 _TABLEAU = diffrax.Tsit5.tableau
 
@@ -35,21 +35,12 @@ def _dense_weights() -> np.ndarray:
 _DENSE = _dense_weights()
 
 
-class Tsit5(diffrax.AbstractAdaptiveSolver):
+class Tsit5(FifthOrderSolver):
     """The method of ``diffrax.Tsit5``, of order 5, unrolled so that it vectorises.
 
     It is the default for models that are large or not smooth. Its dense output is a quartic,
     whose error falls as the fifth power of the step like that of the solution.
     """
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = PolynomialInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)

@@ -77,6 +77,22 @@ def test_rodas_in_plain_diffrax_backwards_and_with_gradients(size):
     np.testing.assert_allclose(slope, -matrix @ expm(-matrix) @ y0, atol=1e-5)
 
 
+@pytest.mark.parametrize("solver", [je.solvers.Tsit5(), je.solvers.Rodas5P()], ids=repr)
+def test_a_model_in_plain_diffrax(solver):
+    model, ts = je.models.chemostat_web(), np.linspace(0, 20, 9)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, x, args: model(t, x)),
+        solver,
+        *(0, 20, None, jnp.array(model.x0)),
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=diffrax.PIDController(rtol=1e-9, atol=1e-12),
+    )
+    exact = solve_ivp(
+        jax.jit(lambda t, x: model(t, x)), (0, 20), model.x0, "DOP853", ts, rtol=1e-11, atol=1e-13
+    ).y.T
+    np.testing.assert_allclose(solution.ys, exact, rtol=1e-6)
+
+
 def test_unrolled_lu_pivots():
     rng = np.random.default_rng(0)
     matrices, sides = rng.normal(size=(200, 4, 4)), rng.normal(size=(200, 4))

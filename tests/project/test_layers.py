@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib
+import inspect
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "jaxeco"
@@ -48,7 +49,8 @@ def test_every_private_package_is_reached_through_its_listed_names():
     assert {module[0] for _, module, _ in outside} >= {"_loops", "_states", "_store", "_io"}
     for place, module, name in outside:
         assert is_package(module), place
-        assert name in importlib.import_module(".".join(["jaxeco", *module])).__all__, place
+        offered = getattr(importlib.import_module(".".join(["jaxeco", *module])), name)
+        assert not inspect.ismodule(offered), place
 
 
 def test_no_modules_import_one_another_in_a_circle():

@@ -21,15 +21,15 @@ def random_web(seed):
     rng = np.random.default_rng(seed)
     return web.replace(
         r=rng.uniform(0.5, 1.5, 2),
-        rivalry=rng.uniform(0.2, 1.5, 2),
-        attack=rng.uniform(1, 4, 2),
+        rivalry=rng.uniform(0.1, 1.5 if seed % 2 else 0.4, 2),
+        attack=rng.uniform(1, 4) * rng.uniform(0.8, 1.2, 2),
         handling=rng.uniform(0.3, 1.5),
         death=rng.uniform(0.15, 0.4),
     )
 
 
 MODELS = [
-    *(pytest.param(random_web(seed), id=f"random {seed}") for seed in range(12)),
+    *(pytest.param(random_web(seed), id=f"random {seed}") for seed in range(16)),
     *(
         pytest.param(make(), id=name, marks=pytest.mark.slow)
         for name, make in catalogue().items()
@@ -104,7 +104,7 @@ def test_all_analyses_agree(model):
 
 
 def test_the_random_models_have_cycles_and_both_verdicts():
-    verdicts = [je.permanence(random_web(seed)) for seed in range(12)]
+    verdicts = [je.permanence(random_web(seed)) for seed in range(16)]
     assert {one.verdict for one in verdicts} >= {je.Verdict.PERMANENT, je.Verdict.NOT_PERMANENT}
     assert sum((one.invasion_rates.kind == "cycle").any() for one in verdicts) >= 4
 

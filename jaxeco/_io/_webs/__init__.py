@@ -1,5 +1,3 @@
 """Files of signed digraphs. `jaxeco.loops` makes their reader and writer public."""
 
 from ._files import read, write
-
-__all__ = ["read", "write"]

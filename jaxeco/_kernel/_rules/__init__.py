@@ -5,5 +5,3 @@ values. For any other, decorate a function of arrays with ``@rule("its_name")``.
 """
 
 from . import _control, _elementwise, _indexing, _matrices, _random, _reductions
-
-__all__ = ["_control", "_elementwise", "_indexing", "_matrices", "_random", "_reductions"]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -109,13 +108,13 @@ def _permutation(call: Call, pivots: Array, permutation_size: int) -> Array:
     loops = _Loops(builder, pivots.size * permutation_size)
     order = _in_order(builder, (*batch, permutation_size), loops.unrolled)
 
-    def swap(b: Index, k: Position) -> None:
-        row = pivots.at((*b, k)).to(builder.index(0).dtype)
-        _swap(order, (*b, k), (*b, known(row)))
+    def permute(b: Index) -> None:
+        def swap(k: Position) -> None:
+            _swap(order, (*b, k), (*b, known(pivots.at((*b, k)).to(builder.index(0).dtype))))
 
-    for_each(
-        builder, tuple(batch), lambda b: loops.each(0, count, partial(swap, b)), loops.unrolled
-    )
+        loops.each(0, count, swap)
+
+    for_each(builder, tuple(batch), permute, loops.unrolled)
     return order
 
 
