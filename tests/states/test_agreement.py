@@ -131,6 +131,6 @@ def test_two_pulses_have_one_period_in_every_analysis():
 
 
 def test_a_label_is_read_back_whatever_the_names():
-    species = ("a", "a+b", "c+", "b")
+    species = ("a", "a+d", "c+", "b")
     for bits in (0, 0b0010, 0b0101, 0b1110):
         assert Community.labelled(species, str(Community(species, bits))).bits == bits
