@@ -30,9 +30,8 @@ class Draws(Design):
         """The standard deviation and the percentile interval of each estimate."""
         tail = (1 - as_level(level)) / 2
         table = self.table
-        return pd.DataFrame(
-            {"stderr": table.std(), "low": table.quantile(tail), "high": table.quantile(1 - tail)}
-        )
+        low, high = table.quantile(tail), table.quantile(1 - tail)
+        return pd.DataFrame({"stderr": table.std(), "low": low, "high": high})
 
     def __repr__(self) -> str:
         failed = f", and {self.failed} that failed" if self.failed else ""

@@ -118,9 +118,8 @@ def fit(
         limit = max(_step_allowance(arrays, rtol) for arrays in problem.experiments.values())
         settings = dataclasses.replace(settings, max_steps=limit)
         stiff = dataclasses.replace(stiff, max_steps=_STIFF_ALLOWANCE * limit)
-    objective = dataclasses.replace(
-        problem.objective, settings=stiff if isinstance(solver, Rodas5P) else settings
-    )
+    first = stiff if isinstance(solver, Rodas5P) else settings
+    objective = dataclasses.replace(problem.objective, settings=first)
     points = starting_points(objective, problem.unknowns, count, as_seed(seed))
     fallback = stiff if solver is None else None
     objective, optima = search(objective, problem.y, points, fallback, iterations, progress)

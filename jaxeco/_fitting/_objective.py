@@ -141,9 +141,8 @@ def linearised(
     times = arrays.times
     own, (means, states, status) = jax.jacfwd(shoot, has_aux=True)(jnp.zeros(arrays.slots.size))
     jacobian = jnp.matmul(own, jax.nn.one_hot(arrays.slots, values.size), precision="highest")
-    return Path(
-        means, jacobian, status, _pace(arrays.filled(values[arrays.slots])[0], times, states)
-    )
+    pace = _pace(arrays.filled(values[arrays.slots])[0], times, states)
+    return Path(means, jacobian, status, pace)
 
 
 def _pace(model: Model, times: Array, states: Array) -> Array:
@@ -183,9 +182,8 @@ def local(objective: Objective, y: Array, u: Array, gain: Array | None, wanted: 
     """The objective near `u` for observations `y`. A run that is not `wanted` takes no step."""
     noise, scale = objective.noise, objective.coordinates.scale
     values, slopes = scale * jnp.sinh(u), scale * jnp.cosh(u)
-    mean, jacobian, status, pace = _observed_path(
-        objective, values, slopes, gain, wanted & jnp.isfinite(u).all()
-    )
+    wanted &= jnp.isfinite(u).all()
+    mean, jacobian, status, pace = _observed_path(objective, values, slopes, gain, wanted)
     link, stretch = noise.link(mean)
     jacobian *= stretch[:, None]
     point = link, jnp.log(noise.sigma(values))

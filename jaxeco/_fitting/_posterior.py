@@ -60,10 +60,8 @@ def _priors(problem: Problem, given: Any) -> tuple[list[Any], np.ndarray, np.nda
         low = float(getattr(prior.support, "lower_bound", -np.inf))
         high = float(getattr(prior.support, "upper_bound", np.inf))
         for i in covered[key]:
-            densities[i], ends[i] = (
-                prior.log_prob,
-                (max(low, bounds[i, 0]), min(high, bounds[i, 1])),
-            )
+            densities[i] = prior.log_prob
+            ends[i] = max(low, bounds[i, 0]), min(high, bounds[i, 1])
             if not ends[i, 0] < ends[i, 1]:
                 raise InputError(
                     f"priors[{key!r}] allows no value of {unknowns[i].label} within its "

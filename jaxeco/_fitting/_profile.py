@@ -57,9 +57,8 @@ class _Walk:
             self.step = (there - here) * growth
             self.direction = np.clip((point - self.inside) / (there - here), -1e3, 1e3)
             self.inside, self.inside_root = point, root
-        if np.isnan(self.end) and abs(self.outside - self.inside[self.position]) < abs(
-            1e-3 * self.step
-        ):
+        gap = abs(self.outside - self.inside[self.position])
+        if np.isnan(self.end) and gap < abs(1e-3 * self.step):
             # The profile does not jump, so that optimum was a false one: try it from close by.
             if self.outside_root < np.inf and not self.stalled:
                 self.outside, self.step = np.nan, 0.1 * self.step
@@ -95,9 +94,8 @@ def profile_intervals(estimate: Estimate, positions: Sequence[int], level: float
             break
         points = np.clip([walk.proposal(goal) for walk in open_walks], box.lower, box.upper)
         held = np.arange(estimate.u.size) == [[walk.position] for walk in open_walks]
-        optima = minimise(
-            problem.objective, {"u": points, "held": held}, y=problem.y, tolerance=1e-6
-        )
+        starts = {"u": points, "held": held}
+        optima = minimise(problem.objective, starts, y=problem.y, tolerance=1e-6)
         lowest = min(lowest, optima["value"].min())
         roots = np.sqrt(2 * np.maximum(optima["value"] - floor, 0))
         for walk, *result in zip(open_walks, optima["u"], roots, optima["converged"], strict=True):

@@ -62,9 +62,8 @@ class Fit:
     @property
     def noise(self) -> dict[str, str]:
         """The distribution of each series that was fitted."""
-        kinds = zip(
-            self._problem.records["series"], self._problem.objective.noise.family, strict=True
-        )
+        problem = self._problem
+        kinds = zip(problem.records["series"], problem.objective.noise.family, strict=True)
         return {name: FAMILIES[kind] for name, kind in kinds}
 
     @property
@@ -285,9 +284,8 @@ class Fit:
         if isinstance(draws, int | float | np.number):
             draws = self.bootstrap(as_count(draws, "draws"), seed=seed, progress=progress)
         over = self.design(draws, experiment=experiment)
-        return PermanenceProbability(
-            persistence_map(model, over=over, progress=progress, **options)
-        )
+        verdicts = persistence_map(model, over=over, progress=progress, **options)
+        return PermanenceProbability(verdicts)
 
     def _undetermined(self) -> str:
         return ", ".join(np.array(self._problem.labels)[self._estimate.undetermined])

@@ -95,9 +95,8 @@ class _Scoring(optx.AbstractMinimiser):
             slope, curvature, jnp.stack([jnp.full_like(y, 1e-9), damping + 1e-9]), rooms
         )
         damped *= 0.7**rejections * jnp.minimum(1, _LONGEST_STEP / self.norm(damped))
-        trial = jnp.where(
-            damped <= lower - y, lower, jnp.where(damped >= upper - y, upper, y + damped)
-        )
+        trial = jnp.where(damped >= upper - y, upper, y + damped)
+        trial = jnp.where(damped <= lower - y, lower, trial)
         decrement = -(slope * newton).sum()
         stalled = rejections >= jnp.where(decrement < CONVERGED, 3, _MOST_REJECTIONS)
         finished = (decrement < self.atol) | stalled | (state.iterations >= self.patience)

@@ -25,6 +25,17 @@ class Solved(NamedTuple):
     pivots: Float[Array, " size"]
 
 
+def _with_pivot(rows: Array, k: Array | int) -> tuple[Array, Array]:
+    """The row from k on whose entry k is largest, and the rows with row k moved to its place."""
+    if not isinstance(k, int):
+        best = jnp.argmax(jnp.where(np.arange(len(rows)) >= k, jnp.abs(rows[:, k]), -1))
+        return rows[best], rows.at[best].set(rows[k])
+    each = list(rows)
+    for i in range(k + 1, len(each)):
+        each[k], each[i] = _exchanged(jnp.abs(each[i][k]) > jnp.abs(each[k][k]), each[k], each[i])
+    return each[k], jnp.stack(each)
+
+
 def solve(matrix: Float[Array, "size size"], b: Float[Array, " size"]) -> Solved:
     """Solve ``matrix @ x = b``, whose rows should be of like size. Columns may be in any units."""
     size = len(b)
@@ -33,14 +44,13 @@ def solve(matrix: Float[Array, "size size"], b: Float[Array, " size"]) -> Solved
 
     def eliminate(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state
-        best = jnp.argmax(jnp.where(position >= k, jnp.abs(rows[:, k]), -1))
-        row = rows[best]
-        rows = jnp.where((position == best)[:, None], rows[k], rows)
+        row, rows = _with_pivot(rows, k)
         usable = jnp.abs(row[k]) > _NO_PIVOT * largest[k]
         pivots = jnp.where((position == k) & usable, jnp.abs(row[k]) / largest[k], pivots)
         row = row * (1 / jnp.where(usable, row[k], 1))
-        others = rows - jnp.where(usable, rows[:, k], mixing * (position > k))[:, None] * row
-        return jnp.where((position == k)[:, None], usable * row, others), pivots
+        factors = jnp.where(usable, rows[:, k], mixing * (position > k))
+        others = rows - factors[:, None] * row
+        return jnp.where((position == k)[:, None], jnp.where(usable, row, 0), others), pivots
 
     state = jnp.column_stack([matrix, b]), jnp.zeros_like(b)
     if size > LARGEST_UNROLLED:

@@ -64,9 +64,8 @@ def _matrix(links: LinkDistributions, keys: Array, draw: Array) -> Array:
     def uniform(key: Array) -> Array:
         """Numbers strictly between 0 and 1. Each of Threefry's two words serves half a batch."""
         high, low = threefry2x32_p.bind(*key, jnp.zeros_like(counts), counts)
-        return (
-            jnp.where(draw < half, high >> 1, low & (2**31 - 1)).astype(np.int32) + 0.5
-        ) * 2.0**-31
+        bits = jnp.where(draw < half, high >> 1, low & (2**31 - 1))
+        return (bits.astype(np.int32) + 0.5) * 2.0**-31
 
     u, matrix = uniform(keys[0]), jnp.zeros((size, size))
     for name, shaped in links.shapes.items():
@@ -213,12 +212,9 @@ class Sampler:
             some = chunk[np.arange(start, min(start + step, len(chunk)))]
             found = some.map(_draw_batch, self.links, keep, on_cpu, block=_MEMBERS_A_CHUNK)
             codes = _verdicts_by_eigenvalues(found["matrix"]) if large else found["verdict"]
-            wanted = (
-                some.index[:, None] * self.links.batch + np.arange(self.links.batch) < self.draws
-            )
-            stable, first, second = (
-                wanted & (codes & bit > 0) for bit in (_STABLE, _FIRST, _SECOND)
-            )
+            batch, bits = self.links.batch, (_STABLE, _FIRST, _SECOND)
+            wanted = some.index[:, None] * batch + np.arange(batch) < self.draws
+            stable, first, second = (wanted & (codes & bit > 0) for bit in bits)
             if self.always_singular:
                 stable[:] = first[:] = False
             elif sometimes_singular:

@@ -76,9 +76,8 @@ class Digraph:
                 )
         for (i, j), link in by_place.items():
             other = by_place.get((j, i))
-            if link.paired and not (
-                other and other.paired and other.probability == link.probability
-            ):
+            matched = other and other.paired and other.probability == link.probability
+            if link.paired and not matched:
                 by_place[i, j] = Link(
                     link.source, link.target, link.sign, link.probability, link.group
                 )

@@ -30,6 +30,7 @@ _FLOOR = floor_for(np.float64)
 ONLY_FLOOR = 1e-45
 """A rate this small comes from the floor alone, through a square root at worst."""
 _CONVERGED = 1e-13
+_LAST_STEP = 1e-9  # what remains after a step this small is its square
 _MOST_STEPS = 60
 _MOST_STEPS_BELOW_ZERO = 6
 _LARGEST_FACTOR = 1e3
@@ -108,10 +109,11 @@ def newton(model: Model, start: Vector) -> tuple[Vector, Bool[Array, ""]]:
     def step(now: _Iterate) -> _Iterate:
         change, residual = rates.newton_step(now.x, start > 0)
         below_zero = jnp.where(change > -1, 0, now.below_zero + 1)
-        going = (residual > _CONVERGED) & (jnp.abs(change).max() > _CONVERGED)
+        moves = residual > _CONVERGED
+        going = moves & (jnp.abs(change).max() > _LAST_STEP)
         going &= (below_zero.max() <= _MOST_STEPS_BELOW_ZERO) & (now.steps < _MOST_STEPS)
         factor = jnp.clip(1 + change, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-        x = jnp.where(going, now.x * jnp.where(change > -1, factor, 0.1), now.x)
+        x = jnp.where(moves, now.x * jnp.where(change > -1, factor, 0.1), now.x)
         return _Iterate(x, below_zero, now.steps + 1, residual, going)
 
     first = _Iterate(start, jnp.zeros_like(start), jnp.zeros(()), jnp.ones(()), jnp.asarray(True))

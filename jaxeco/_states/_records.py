@@ -28,7 +28,11 @@ class Rows:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, which: np.ndarray | slice) -> Self:
-        return type(self)(**{name: column[which] for name, column in vars(self).items()})
+        rows = np.arange(len(self))[which]
+        return type(self)(**{name: column.take(rows, 0) for name, column in vars(self).items()})
+
+    def take(self, rows: np.ndarray, axis: int) -> Self:
+        return self[rows]
 
     def replace(self, **columns: "np.ndarray | Rows") -> Self:
         return dataclasses.replace(self, **columns)

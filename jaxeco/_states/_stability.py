@@ -69,8 +69,8 @@ def stability_of(found: Equilibria, species: np.ndarray, many: Chunk | None = No
     size, absent = len(species), species & (found.x == 0)
     within = np.where(absent[:, :, None], 0, found.jacobian)
     # Decay, faster than any within the face, stands in for each absent species.
-    fastest = np.abs(within).sum(axis=(1, 2))[:, None] + 1e-100
-    within[:, range(size), range(size)] -= absent * fastest * np.linspace(1.1, 2, size)
+    fastest = np.einsum("rij->r", np.abs(within))[:, None] + 1e-100
+    np.einsum("rii->ri", within)[...] -= absent * fastest * np.linspace(1.1, 2, size)
     hard = np.ones(len(found), bool)
     result = _summed_up(np.zeros((len(found), 1)), 0 * found.member, np.zeros(len(found), complex))
     if many is not None and len(found) and size <= LARGEST_BY_POLYNOMIAL:
