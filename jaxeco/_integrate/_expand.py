@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._model import Model, interpret
+from .._model import Model, bind, interpret, rearranged
 from ._expression import OPERATIONS, Builder, Graph, Node, TooLarge
 
 _MOST_NODES = 900
@@ -24,11 +24,16 @@ class _Unknown(Exception):
     """The model uses something that a graph cannot express."""
 
 
-def expand(model: Model, dtype: Any) -> Graph | None:
-    """The model's graph, or None if it has none. Its constants belong to the current trace."""
+def expand(model: Model, dtype: Any, as_written: bool = False) -> Graph | None:
+    """The model's graph, or None if it has none. Its constants belong to the current trace.
+
+    A graph of the model `as_written` may round the rates of rare species away.
+    """
     count = len(model.variables)
     arguments = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((count,), dtype)
-    closed = jax.make_jaxpr(model._evaluate)(*arguments)
+    closed = jax.make_jaxpr(model._evaluate if as_written else model._evaluate_with_care)(
+        *arguments
+    )
     builder = Builder(dtype, _MOST_NODES)
     time, densities = Node("input"), tuple(Node("input") for _ in range(count))
     interpreter = _Interpreter(builder, dtype)
@@ -42,7 +47,7 @@ def expand(model: Model, dtype: Any) -> Graph | None:
             rates[i] = quotient or builder.apply("div", rates[i], densities[i])
     except (_Unknown, TooLarge, RecursionError):
         return None
-    return Graph(time, densities, tuple(rates), cancelled)
+    return Graph(time, densities, tuple(rates), cancelled, as_written)
 
 
 def _varies(value: Any) -> bool:
@@ -83,7 +88,7 @@ class _Interpreter:
     def _equation(self, equation: Any, inputs: list[Any]) -> Any:
         name, options = equation.primitive.name, equation.params
         if not any(map(_varies, inputs)):
-            return _bind(equation, inputs)
+            return bind(equation, inputs)
         if any(out.aval.dtype != self._dtype for out in equation.outvars):
             raise _Unknown
         if name in _MOVES or name == "scatter":
@@ -101,7 +106,9 @@ class _Interpreter:
             return self._reduce(op, arrays[0], options["axes"])
         if name == "dot_general":
             return self._dot(arrays[0], arrays[1], options["dimension_numbers"])
-        return _rearrange(name, arrays, options)
+        if (moved := rearranged(name, arrays, options)) is None:
+            raise _Unknown
+        return moved
 
     def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         combine = np.frompyfunc(functools.partial(self._builder.apply, op), 2, 1)
@@ -133,51 +140,7 @@ class _Interpreter:
             nodes = self.nodes(inputs[i])
             inputs[i] = (len(table) + np.arange(nodes.size, dtype=self._dtype)).reshape(nodes.shape)
             table.extend(nodes.flat)
-        serials = np.asarray(_bind(equation, inputs))
+        serials = np.asarray(bind(equation, inputs))
         if equation.params.get("fill_value") is not None or np.isnan(serials).any():
             raise _Unknown
         return np.asarray(np.array(table)[serials.astype(int)])
-
-
-def _bind(equation: Any, inputs: list[Any]) -> Any:
-    """Apply an equation, at once if its inputs are known, since indices must be."""
-    options = equation.primitive.get_bind_params(equation.params)
-    if any(isinstance(value, jax.core.Tracer) for value in inputs):
-        return equation.primitive.bind(*inputs, **options)
-    if equation.primitive.name == "convert_element_type":
-        return np.asarray(inputs[0], dtype=equation.params["new_dtype"])
-    with jax.ensure_compile_time_eval():
-        return equation.primitive.bind(*inputs, **options)
-
-
-def _rearrange(name: str, arrays: list[np.ndarray], options: dict[str, Any]) -> Any:
-    """The usual structural primitives, in NumPy, which needs no compiling."""
-    a: Any = arrays[0]
-    match name:
-        case "convert_element_type" | "copy":
-            return a
-        case "slice":
-            strides = options["strides"] or [1] * a.ndim
-            parts = map(slice, options["start_indices"], options["limit_indices"], strides)
-            return a[*parts, ...]
-        case "squeeze":
-            return a.squeeze(options["dimensions"])
-        case "reshape":
-            return a.transpose(options["dimensions"] or range(a.ndim)).reshape(options["new_sizes"])
-        case "broadcast_in_dim":
-            shape, kept = options["shape"], options["broadcast_dimensions"]
-            new = tuple(i for i in range(len(shape)) if i not in kept)
-            return np.broadcast_to(np.expand_dims(a, new), shape)
-        case "transpose":
-            return a.transpose(options["permutation"])
-        case "rev":
-            return np.flip(a, options["dimensions"])
-        case "concatenate":
-            return np.concatenate(arrays, options["dimension"])
-        case "stack":
-            return np.stack(arrays, options["axis"])
-        case "unstack":
-            return [np.asarray(part) for part in np.moveaxis(a, options["axis"], 0)]
-        case "split":
-            return np.split(a, np.cumsum(options["sizes"])[:-1], options["axis"])
-    raise _Unknown

@@ -146,6 +146,8 @@ class Graph:
     rates: tuple[Node, ...]
     cancelled: bool
     """Whether every species' density cancelled from its own dx/dt."""
+    as_written: bool
+    """Whether it may round rates away, so that it serves only for series that are checked."""
 
     def evaluate(self, t: Any, x: Sequence[Any]) -> tuple[Any, ...]:
         values = {self.time: t, **dict(zip(self.densities, x, strict=True))}

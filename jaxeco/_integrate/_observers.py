@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg import horner
 from ._run import select
 from ._step import Point, Step, with_slope
 from ._system import Parts, System, largest, total
@@ -114,14 +115,22 @@ class Summaries:
         return seen._replace(extrema=extrema, section=section)
 
     def _integrated(self, integral: Parts, step: Step) -> tuple[Parts, Array]:
-        """Hermite quadrature from both ends and the middle, and its error over the tolerance."""
+        """The integrals after `step`, and their error over the tolerance.
+
+        That of an inflow variable's polynomial is exact. A species takes Hermite quadrature from
+        both ends and the middle.
+        """
         system, start, end = self._system, step.start, step.end
         h = end.t - start.t
         middles = system.densities(step.at(step.reach / 2), start.weights)
-        totals, errors = [], []
-        for i, log in enumerate(system.logarithmic):
-            x0, x1, first, last = start.x[i], end.x[i], step.coefficients[i][1], step.end_slopes[i]
-            turn = step.reach * (x0 * first - x1 * last if log else first - last)
+        totals, errors = [], [jnp.zeros_like(h)]
+        for i, (log, series) in enumerate(zip(system.logarithmic, step.coefficients, strict=True)):
+            if not log:
+                mean = horner([c * (1 / k) for k, c in enumerate(series, 1)], step.reach)
+                totals.append(integral[i] + h * jnp.maximum(mean, 0))
+                continue
+            x0, x1 = start.x[i], end.x[i]
+            turn = step.reach * (x0 * series[1] - x1 * step.end_slopes[i])
             simpson = (x0 + x1 + 4 * middles[i]) * (1 / 6)
             mean = (7 / 30) * (x0 + x1) + (16 / 30) * middles[i] + turn * (1 / 60)
             totals.append(integral[i] + h * mean)

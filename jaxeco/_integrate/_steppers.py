@@ -229,9 +229,10 @@ def choose(
 ) -> tuple[System, Stepper]:
     """The coordinates and the stepper that `settings` ask for."""
     solver = settings.solver
-    graph = expand(model, dtype) if isinstance(solver, Taylor) else small_graph(model, dtype, bare)
-    if settings.reverse and not isinstance(solver, Taylor):
-        graph = None  # whose adjoint can take minutes to compile
+    if isinstance(solver, Taylor):
+        graph = expand(model, dtype) or expand(model, dtype, as_written=True)
+    else:  # the adjoint of a graph can take minutes to compile
+        graph = None if settings.reverse else small_graph(model, dtype, bare)
     system = System(model, dtype, graph)
     if solver is None:
         solver = Tsit5() if graph is None or settings.differentiating else Taylor()

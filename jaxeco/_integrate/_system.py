@@ -129,7 +129,7 @@ class System:
 
     def rates(self, t: Array, x: Parts) -> Parts:
         """The rate of change of each coordinate at densities `x`."""
-        if self.graph is None:
+        if self.graph is None or self.graph.as_written:
             return self.split(self.model.rates(t, self.join(x)))
         floor = self.dtype.type(self.floor)
         parts = zip(x, self.logarithmic, strict=True)

@@ -2,7 +2,6 @@
 
 from ._checks import (
     as_start,
-    by_structure,
     check_model,
     closes_over_tracers,
     depends_on_time,
@@ -17,11 +16,12 @@ from ._clock import from_time, in_phase, is_forced
 from ._community import Community, Residents, as_communities, packed, subset, unpacked
 from ._computation import array_digest, computation_of
 from ._design import Axis, Design, Folder, Over, Start, as_design, members, sobol
+from ._facts import by_structure
 from ._forcing import interpolate
 from ._keys import Target, named_leaves, numeric_leaves, resolve, value_of
 from ._model import Model, floor_for, model, schedules_of
 from ._period import Periods, Rhythm
 from ._provenance import provenance
 from ._pulse import Every, Pulse
-from ._tracing import interpret, traced_function
+from ._tracing import LINEAR, REARRANGING, bind, interpret, rearranged, traced_function
 from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as_parameter, as_seed

@@ -1,10 +1,8 @@
 """Checks that a model keeps its contract, made before anything is integrated."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from itertools import compress
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,45 +12,19 @@ from .._config import is_traced
 from .._errors import InputError
 from .._kernel import compiled
 from ._computation import computation_in
+from ._facts import by_structure, facts_of
 from ._model import Model
 from ._tracing import traced_function
 from ._values import as_densities
 
-_Fact = TypeVar("_Fact")
-
 # Each probe evaluates the model once a species. A leak that they miss still stops its run.
 _PROBES, _FEWEST_PROBES, _MOST_EVALUATIONS = 48, 4, 768
-
-
-@functools.lru_cache(maxsize=4096)
-def _facts_by_key(structure: Any, leaves: tuple[Any, ...], x64: bool) -> dict[Any, Any]:
-    return {}
-
-
-def _facts(model: Model) -> dict[Any, Any]:
-    """What is known of all models that JAX's caches would take for this one."""
-    leaves, structure = jax.tree.flatten(model)
-    shapes = ((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return _facts_by_key(structure, tuple(shapes), jnp.result_type(float).itemsize == 8)
-
-
-def by_structure(function: Callable[[Model], _Fact]) -> Callable[[Model], _Fact]:
-    """Cache what `function` finds by tracing a model, which no parameter's value can change."""
-
-    @functools.wraps(function)
-    def wrapper(model: Model) -> _Fact:
-        facts = _facts(model)
-        if function not in facts:
-            facts[function] = function(model)
-        found: _Fact = facts[function]
-        return found
-
-    return wrapper
+_NUDGE = 1e-4
 
 
 def closes_over_tracers(model: Model) -> bool:
     """Whether the function of a checked model reads a traced value that is no parameter."""
-    return _facts(model).get("digest") is None
+    return facts_of(model).get("digest") is None
 
 
 _edits = 0
@@ -63,11 +35,29 @@ def edits_seen() -> int:
     return _edits
 
 
+def _digest(model: Model) -> str | None:
+    closed = traced_function(model)
+    return None if is_traced(closed.consts) else computation_in(closed).digest
+
+
+def _generator_state() -> list[bytes]:
+    """That of `np.random`, which shows a draw even if two draws happen to be equal."""
+    state = np.random.get_state(legacy=False)["state"]  # noqa: NPY002
+    return [np.asarray(part).tobytes() for part in state.values()]
+
+
 def _forget_if_changed(model: Model) -> None:
     """Drop compiled code once a global that the model reads has changed, as in a notebook."""
     global _edits
-    closed, facts = traced_function(model), _facts(model)
-    digest = None if is_traced(closed.consts) else computation_in(closed).digest
+    facts, digest, generator = facts_of(model), _digest(model), _generator_state()
+    is_new = facts.get("digest", "") != digest
+    if is_new and (digest != _digest(model) or generator != _generator_state()):
+        raise InputError(
+            f"Model {model.name!r} changes from call to call, as it does if it draws random "
+            "numbers. JAX would keep the first draw as a constant, so there would be no noise. "
+            "Draw outside the function: give the numbers as parameters, or a random series as "
+            "jaxeco.interpolate(times, values)."
+        )
     if facts.setdefault("digest", digest) != digest:
         _edits += 1
         jax.clear_caches()
@@ -93,13 +83,15 @@ def check_model(model: Any) -> Model:
             "density or a parameter, which have no value while JAX traces it. Use "
             "jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead."
         ) from None
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        raise InputError(
-            f"Model {model.name!r} needs the value of time, a density or a parameter while JAX "
-            "traces it. Use jax.numpy in place of numpy, math, float() and int(), and keep sizes "
-            "and indices out of the parameters."
-        ) from None
     except (TypeError, ValueError, IndexError, NameError, AttributeError) as error:
+        needs_a_value = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+        if isinstance(error, needs_a_value) or isinstance(error.__cause__, needs_a_value):
+            raise InputError(
+                f"Model {model.name!r} needs the value of time, a density or a parameter while JAX "
+                "traces it. Use jax.numpy in place of numpy, math, float() and int(), return the "
+                "rates as a tuple instead of filling a NumPy array, and keep sizes and indices "
+                "out of the parameters."
+            ) from error
         reason = str(error).partition("\n")[0].rstrip(".")
         raise InputError(
             f"Model {model.name!r} failed on a state of {len(model.variables)} variables "
@@ -144,35 +136,57 @@ def probe_times(model: Model, span: tuple[float, float] | None) -> np.ndarray:
 
 
 def leaks(model: Model, x0: Array | np.ndarray, times: Array | np.ndarray) -> Array:
-    """For each variable, whether it is a species whose dx/dt fails to vanish with its density."""
+    """For each species, whether its dx/dt fails to vanish with it, and whether rounding decides.
+
+    The result is 2 × variables. The second row compares dx/dt when rare with its own derivative.
+    """
     count, probes = len(model.variables), len(times)
     if model.per_capita:
-        return jnp.zeros(count, dtype=bool)
+        return jnp.zeros((2, count), dtype=bool)
     rng = np.random.default_rng(0)
     typical = jnp.where(x0 > 0, x0, jnp.where(x0.max() > 0, x0.max(), 1))
     states = typical * np.exp(rng.uniform(-2, 2, (probes, count)))
+    # Tiny densities, since zero itself may give 0/0 in a sound model.
+    densities = jnp.array([1e-100, 1e-50, (1 + _NUDGE) * 1e-50])
 
-    def own_change(case: Array) -> Array:
-        # Two tiny densities, since zero itself may give 0/0 in a sound model.
-        density, probe, i = jnp.where(case[0] == 0, 1e-100, 1e-50), case[1], case[2]
-        x = jnp.where(jnp.arange(count) == i, density, states[probe])
-        return jnp.abs(model(times[probe], x)[i])
+    def own_change(case: Array) -> tuple[Array, Array]:
+        density, probe, i = densities[case[0]], case[1], case[2]
+        own = jnp.arange(count) == i
 
-    cases = np.indices((2, probes, count)).reshape(3, -1).T
-    tiny, small = jax.lax.map(own_change, cases).reshape(2, probes, count)
-    return ((tiny > 0) & (tiny > 0.5 * small)).any(axis=0) & model.is_species
+        def change(density: Array) -> Array:
+            x = jnp.where(own, density, states[probe])
+            return model._evaluate_with_care(times[probe], x)[i]
+
+        return jax.jvp(change, (density,), (jnp.ones_like(density),))
+
+    cases = np.indices((len(densities), probes, count)).reshape(3, -1).T
+    changes, slopes = (v.reshape(-1, probes, count) for v in jax.lax.map(own_change, cases))
+    tiny, small = jnp.abs(changes[:2])
+    slope, secant = slopes[1:].mean(axis=0), (changes[2] - changes[1]) / (_NUDGE * 1e-50)
+    # The rates at other probes set the scale, since a rate may be zero by coincidence.
+    allowed = _NUDGE * (jnp.abs(slope) + jnp.abs(secant) + jnp.abs(slope).mean(axis=0)) + 1e-30
+    faults = (tiny > 0) & (tiny > 0.5 * small), jnp.abs(slope - secant) > allowed
+    return jnp.stack(faults).any(axis=1) & model.is_species
 
 
 _leaks = compiled(leaks)
 
 
-def refuse_leaks(model: Model, leaking: Any, where: str = "") -> None:
+def refuse_leaks(model: Model, leaking: np.ndarray, where: str = "") -> None:
     """Raise the error for the species that `leaks` found."""
-    if names := [name for name, leak in zip(model.variables, leaking, strict=True) if leak]:
+    names, rounded = (list(compress(model.variables, row)) for row in leaking)
+    if names:
         raise InputError(
             f"In model {model.name!r}{where}, dx/dt of {', '.join(names)} is not zero at zero "
             "density, as that of a species must be. List what is supplied, immigrates or is "
             f"recruited under inflow: @jaxeco.model(..., inflow={[*model.inflow, *names]})."
+        )
+    if rounded:
+        raise InputError(
+            f"In model {model.name!r}{where}, the growth rate of {', '.join(rounded)} when rare is "
+            "lost to rounding, because nearly equal numbers are subtracted in a way that jaxeco "
+            "cannot undo. Write 1 - exp(-u) as -jnp.expm1(-u) and log(1 + u) as jnp.log1p(u), "
+            "and use jnp.where in place of lax.cond."
         )
 
 

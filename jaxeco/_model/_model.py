@@ -15,6 +15,7 @@ from .._config import is_traced
 from .._errors import InputError, unknown_name
 from ._keys import named_leaves, resolve
 from ._pulse import Every, Pulse, Times, as_schedules, quantities, rewritten
+from ._rare import with_care
 from ._values import as_densities, as_floats, as_parameter
 
 
@@ -66,7 +67,7 @@ class Model(eqx.Module):
         """Each species' per-capita growth rate, also at zero, and dx/dt of each inflow variable."""
         x = jnp.asarray(x, dtype=jnp.result_type(float, jnp.asarray(x)))
         x = x + (floor_for(x.dtype) * self.is_species).astype(x.dtype)
-        value = self._evaluate(t, x)
+        value = self._evaluate_with_care(t, x)
         return value if self.per_capita else value / jnp.where(self.is_species, x, 1)
 
     def replace(self, /, **params: Any) -> "Model":
@@ -113,6 +114,10 @@ class Model(eqx.Module):
         with jax.default_matmul_precision("highest"):
             value = self.function(t, x, **params)
         return _as_rates(value, self).astype(x.dtype)
+
+    def _evaluate_with_care(self, t: Any, x: Array) -> Array:
+        """The same, but right also where rare variables make its terms cancel."""
+        return with_care(self, t, x)
 
     def __repr__(self) -> str:
         lines = [f"Model {self.name}", f"  species: {', '.join(self.species) or 'none'}"]

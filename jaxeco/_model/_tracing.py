@@ -8,13 +8,16 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ._model import Model
-
 _Value = TypeVar("_Value")
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+REARRANGING = {
+    *("broadcast_in_dim", "copy", "copy_p", "reshape", "rev", "slice", "split", "squeeze"),
+    *("tile", "transpose", "unstack"),
+}
+LINEAR = {"add", "add_any", "sub", "neg", "concatenate", "stack", "pad", "reduce_sum", "cumsum"}
 
 
-def traced_function(model: Model) -> core.ClosedJaxpr:
+def traced_function(model: Any) -> core.ClosedJaxpr:
     """The jaxpr of the model's function, of its array parameters, time and state."""
     arrays, static = eqx.partition(model, eqx.is_array)
     trace = jax.make_jaxpr(lambda arrays, t, x: eqx.combine(arrays, static)._evaluate(t, x))
@@ -41,3 +44,47 @@ def interpret(
         outputs = interpret(inner, inputs, constant, apply) if inner else apply(equation, inputs)
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def bind(equation: core.JaxprEqn, inputs: list[Any]) -> Any:
+    """Apply an equation, at once if its inputs are known, since indices must be."""
+    options = equation.primitive.get_bind_params(equation.params)
+    if any(isinstance(value, jax.core.Tracer) for value in inputs):
+        return equation.primitive.bind(*inputs, **options)
+    if equation.primitive.name == "convert_element_type":
+        return np.asarray(inputs[0], dtype=equation.params["new_dtype"])
+    with jax.ensure_compile_time_eval():
+        return equation.primitive.bind(*inputs, **options)
+
+
+def rearranged(name: str, arrays: list[np.ndarray], options: dict[str, Any]) -> Any:
+    """The usual structural primitives, in NumPy, which needs no compiling. None for others."""
+    a: Any = arrays[0]
+    match name:
+        case "convert_element_type" | "copy":
+            return a
+        case "slice":
+            strides = options["strides"] or [1] * a.ndim
+            parts = map(slice, options["start_indices"], options["limit_indices"], strides)
+            return a[*parts, ...]
+        case "squeeze":
+            return a.squeeze(options["dimensions"])
+        case "reshape":
+            return a.transpose(options["dimensions"] or range(a.ndim)).reshape(options["new_sizes"])
+        case "broadcast_in_dim":
+            shape, kept = options["shape"], options["broadcast_dimensions"]
+            new = tuple(i for i in range(len(shape)) if i not in kept)
+            return np.broadcast_to(np.expand_dims(a, new), shape)
+        case "transpose":
+            return a.transpose(options["permutation"])
+        case "rev":
+            return np.flip(a, options["dimensions"])
+        case "concatenate":
+            return np.concatenate(arrays, options["dimension"])
+        case "stack":
+            return np.stack(arrays, options["axis"])
+        case "unstack":
+            return [np.asarray(part) for part in np.moveaxis(a, options["axis"], 0)]
+        case "split":
+            return np.split(a, np.cumsum(options["sizes"])[:-1], options["axis"])
+    return None

@@ -161,8 +161,10 @@ def _check_stages(sample: Chunk, restocked: list[str]) -> None:
     times = np.geomspace(1e-6, 1e9, 64)
     for _ in model.inflow:
         for unit in (1, 1e-9, 1e9):
-            rates = rates_at(sample, times, unit * usual_start(model) * ~closed)
-            closed &= ~(rates > 0).any(axis=(0, 1))
+            # Not zero itself, at which a quota's (1 - Qmin/Q) Q is NaN.
+            x = unit * usual_start(model)
+            tiny, small = (rates_at(sample, times, np.where(closed, v, x)) for v in (1e-80, 1e-40))
+            closed &= ((tiny <= 0) | (tiny < 0.5 * small)).all(axis=(0, 1))
     if closed.any():
         names = ", ".join(np.array(model.variables)[closed])
         raise InputError(

@@ -18,15 +18,10 @@ from jax.extend import core
 from .._config import is_traced
 from .._ensemble import Chunk, Member
 from .._linalg import solve
-from .._model import Model, Target, floor_for, interpret, traced_function
+from .._model import LINEAR, REARRANGING, Model, Target, floor_for, interpret, traced_function
 from ._newton import ACCEPTED, UNRESOLVED, Linearisation, Matrix, Vector
 from ._records import Equilibria, Masks, Matrices, Vectors
 
-_REARRANGING = {
-    *("broadcast_in_dim", "copy", "copy_p", "reshape", "rev", "slice", "split", "squeeze"),
-    *("tile", "transpose", "unstack"),
-}
-_LINEAR = {"add", "add_any", "sub", "neg", "concatenate", "stack", "pad", "reduce_sum", "cumsum"}
 # Linear in the operands at these positions, if the others are constant.
 _INDEXING = {
     "dynamic_slice": (0,),
@@ -57,13 +52,13 @@ def _constant(array: Array | np.ndarray) -> _Term:
 def _result(equation: core.JaxprEqn, terms: list[_Term]) -> _Term:
     name, degrees = equation.primitive.name, [term.degree for term in terms]
     exact_copy = name == "convert_element_type" and equation.params["new_dtype"] == np.float64
-    if name in _REARRANGING or exact_copy:
+    if name in REARRANGING or exact_copy:
         return terms[0]
     if name in ("mul", "dot_general"):
         return _Term(0, 0.0) if any(term.value == 0 for term in terms) else _Term(sum(degrees))
     if not any(degrees):
         return _Term(0)
-    if name in _LINEAR:
+    if name in LINEAR:
         return _Term(max(degrees))
     if name in _INDEXING and not any(d for i, d in enumerate(degrees) if i not in _INDEXING[name]):
         return _Term(max(degrees))

@@ -147,7 +147,7 @@ def assess(model: Model, x: Vector) -> Linearisation:
     within = own / jnp.where(present & ~species, x, 1)[:, None]
     jacobian = jnp.where(present[:, None], within, jnp.diag(invasion))
     jacobian = jnp.where(dormant[:, None] & dormant[None], slopes, jacobian)
-    rate_error = jnp.where(absent, UNRESOLVED * sizes + ONLY_FLOOR, 0)
+    rate_error = jnp.where(absent, UNRESOLVED * (sizes + jnp.abs(value)) + ONLY_FLOOR, 0)
     return Linearisation(x, found.all(), singular, invasion, rate_error, jacobian)
 
 

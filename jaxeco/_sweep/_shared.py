@@ -72,7 +72,7 @@ def check_species_over(ensemble: Ensemble, span: tuple[float, float] | None = No
     sample = ensemble.sample(64)
     leaking = sample.map(_leaks, probe_times(model, span))["leaks"]
     if leaking.any():
-        first = leaking.any(axis=1).argmax()
+        first = leaking.any(axis=(1, 2)).argmax()
         rows = sample[np.array([first])].rows()
         values = ", ".join(f"{key} = {v[0]:g}" for key, v in rows.items() if v.ndim == 1)
         refuse_leaks(model, leaking[first], f" at {values}" if values else "")
