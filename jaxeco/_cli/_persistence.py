@@ -48,8 +48,15 @@ def _verdict(args: argparse.Namespace, model: Model, options: dict[str, Any]) ->
             rates.loc[:, :"error"].to_string(index=False, na_rep="", float_format="{:.6g}".format)
         )
     notes = {"model": model.name, "verdict": result.verdict.name, "evidence": result.evidence}
+    notes["typical_verdict"] = result.typical_verdict.name
     table = rates.rename_axis("row").to_xarray().rename(state="state_number").assign_attrs(notes)
     arguments.write_outputs(args, table, lambda plot: plot.invasion_graph(result))
+
+
+def _counted(verdicts: Any) -> str:
+    counts = count_codes(verdicts, len(Verdict))
+    order = Verdict.PERMANENT, Verdict.NOT_PERMANENT, Verdict.UNDECIDED
+    return ", ".join(f"{counts[v]:,} {v.name.lower().replace('_', ' ')}" for v in order)
 
 
 def _map(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> None:
@@ -59,8 +66,8 @@ def _map(args: argparse.Namespace, model: Model, options: dict[str, Any]) -> Non
     if args.rates:
         raise InputError("--rates is for one model. Leave out --over, and choose it with --set.")
     result = persistence_map(model, over=grid, **options, **arguments.ensemble_options(args))
-    counts = count_codes(result["verdict"], len(Verdict))
-    order = Verdict.PERMANENT, Verdict.NOT_PERMANENT, Verdict.UNDECIDED
-    summary = ", ".join(f"{counts[v]:,} {v.name.lower().replace('_', ' ')}" for v in order)
-    print(f"{counts.sum():,} members of {model.name}: {summary} ({result.attrs['evidence']})")
+    size, summary = result["verdict"].size, _counted(result["verdict"])
+    print(f"{size:,} members of {model.name}: {summary} ({result.attrs['evidence']})")
+    if "typical_verdict" in result and (typical := _counted(result["typical_verdict"])) != summary:
+        print(f"For typical starts: {typical}")
     arguments.write_outputs(args, result, lambda plot: plot.persistence_map(result))

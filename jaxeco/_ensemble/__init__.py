@@ -5,4 +5,5 @@ from ._chunk import Chunk, Ensemble
 from ._limits import allowed_cores
 from ._recipe import Member
 from ._run import run, stream
+from ._stiff import map_runs, with_stiff_rerun
 from ._tables import Table, in_order, overwrite, stacked, take

@@ -12,7 +12,16 @@ from tqdm import tqdm
 
 from .._errors import InputError, readable_bytes
 from .._model import Design
-from .._store import COMPUTED, PROBES, Layout, fingerprint, open_store, to_dataset, writing
+from .._store import (
+    COMPUTED,
+    PROBES,
+    Layout,
+    as_begun,
+    fingerprint,
+    open_store,
+    to_dataset,
+    writing,
+)
 from . import _cluster, _local
 from ._chunk import Ensemble, Task
 from ._job import Job
@@ -47,6 +56,7 @@ def run(
     """
     design, member_bytes = ensemble.design, layout.member_bytes()
     if store is not None:
+        layout = as_begun(store, layout)
         call = fingerprint(design, layout, ensemble.model, ensemble.x0, _probes(ensemble))
         with _computer(client) as compute, writing(store, design, layout, call) as writer:
             job = Job(task, ensemble, writer.missing, block, member_bytes)

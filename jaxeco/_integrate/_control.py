@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._codes import Status
-from ._run import Run
+from ..solvers import Tsit5
+from ._run import Run, select
 from ._settings import Settings
 from ._step import Point, Step
-from ._steppers import Attempt, Stepper
+from ._steppers import Attempt, DiffraxStepper, Stepper
 from ._system import Parts, System, any_of, largest
+from ._turns import after_step, stiff_cost
 
 STIFF = -1
 """The status of a run that the explicit solver has handed over. Users never see it."""
@@ -46,6 +48,7 @@ class StepControl:
     ) -> None:
         self._system, self._stepper, self._settings = system, stepper, settings
         self._t0, self._t1, self._span = t0, t1, lax.stop_gradient(t1 - t0)
+        self.takes_turns = settings.hands_back and not settings.differentiating
 
     def reached(self, t: Array, end: Array) -> Array:
         """Whether time `t` is `end`, as nearly as times can be told apart, or later."""
@@ -80,7 +83,7 @@ class StepControl:
         h = jnp.maximum(h, self._shortest(lax.stop_gradient(start.t)))
         lands = stepping & self.reached(start.t + h, stop)
         target = jnp.where(lands, stop, start.t + h)
-        attempt = stepper.attempt(start, target, run.memory)
+        attempt = self._attempt(run, start, target)
         step, error = self._judged(attempt)
         taken, stiff = lax.stop_gradient(step.end.t - start.t), attempt.stiff | capped
         if self._settings.reverse:
@@ -91,6 +94,13 @@ class StepControl:
             # Steps that grow slowly resolve each decaying perturbation before they outgrow it.
             following = jnp.minimum(following, 1.25 * h)
         return Trial(step, error <= 1, h, taken, following, stiff, memory, probe)
+
+    def _attempt(self, run: Run, start: Point, target: Array) -> Attempt:
+        if run.turn is None:
+            return self._stepper.attempt(start, target, run.memory)
+        explicit = DiffraxStepper(self._system, self._settings, Tsit5(), restarts=True)
+        solvers = self._stepper.attempt, explicit.attempt
+        return lax.cond(run.turn.is_stiff, *solvers, start, target, run.memory)
 
     def _for_adjoint(self, run: Run, start: Point, target: Array, is_accurate: Array) -> Attempt:
         """Infinities in a rejected step would reach the gradient, so a harmless one stands in."""
@@ -121,6 +131,11 @@ class StepControl:
         """`run` with the status that its last step calls for."""
         t, limit = lax.stop_gradient(run.point.t), self._settings.max_steps
         left = lax.stop_gradient(self._t1) - t
+        if run.turn is not None:
+            cost = stiff_cost(len(self._system.model.variables))
+            turn, step = after_step(run.turn, t, run.next_step, cost)
+            turn, step = select(stepping, (turn, step), (run.turn, run.next_step))
+            run = run._replace(turn=turn, next_step=step)
         # Give up early where the recent pace would need ten times the steps allowed.
         paced = run.steps & (_PACE_INTERVAL - 1) == 0
         hopeless = paced & ((t - run.paced_at) * (10 * limit / _PACE_INTERVAL) < left)
@@ -173,7 +188,9 @@ class StepControl:
         """Two rounds of power iteration: the new direction, and the size of the top eigenvalue."""
         system, point = self._system, lax.stop_gradient(point)
         # Densities change by their own size, absent species by nothing.
-        scales = system.join(point.x) + system.floor * system.model.is_species
+        # A resource that has run out stays at zero, but perturbations of it must still decay.
+        idle = system.join(system.rates(point.t, point.x)) == 0
+        scales = system.join(point.x) + system.floor * (system.model.is_species | idle)
         back = jnp.where(system.model.is_species, 1, jnp.where(scales > 0, 1 / scales, 0))
 
         def stretched(v: Array) -> Array:

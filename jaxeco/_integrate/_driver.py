@@ -18,6 +18,7 @@ from ._run import Run, select
 from ._settings import Settings
 from ._step import Point, Step
 from ._steppers import choose, power
+from ._turns import first_turn
 
 
 class Observer(Protocol):
@@ -79,6 +80,7 @@ class Driver:
             calendar=jumps.calendar(t0) if jumps else None,
             t_lost=jnp.full_like(x0, jnp.nan) if self.model.pulses or self._extinction else None,
             probe=probe,
+            turn=first_turn(t0) if self._control.takes_turns else None,
             seen=None,
         )
 

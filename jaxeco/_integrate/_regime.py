@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._codes import Regime
 from ._observers import AWAY, CROSSINGS, Section, Troughs
@@ -29,6 +29,8 @@ _STEADY = 0.1  # the most that a constant rate may seem to vary
 _AT_THE_END = 1e-3  # of a leg
 _FELT = 3  # times a species' rate of decline: the most that its going may change another rate
 _DRIFT = 0.03  # of the amplitude: a one-way change beyond this is a transient
+_RARE = 1e-4  # of its present density
+_TURNS_THAT_TELL = 4  # so many alike in a row are no coincidence
 _LEAST_TO_COME = 1 / 3  # of the last change, however fast changes seem to shrink
 
 
@@ -40,6 +42,8 @@ class Legs(NamedTuple):
     high_at: Array
     length: Array
     steps: Array
+    intervals: Array
+    """Between the last crossings of the section, newest first."""
 
 
 class Finding(NamedTuple):
@@ -90,6 +94,7 @@ def classify(
     regime = jnp.select(list(tests.values()), list(map(int, tests)), int(Regime.UNSETTLED))
     is_cycle, sunk = regime == Regime.CYCLE, seen.sunk
     declining = jnp.where(regime == Regime.IRREGULAR, sunk, seen.sinking | (sunk & ~is_cycle))
+    declining &= (regime != Regime.UNSETTLED) | seen.each_unfelt
     declining = jnp.where(equilibrium, seen.leaving, declining | seen.absent)
     return Finding(
         regime.astype(np.int8),
@@ -122,11 +127,38 @@ class _Evidence:
         self._error = wander + self._noise * (self._span[-1] < self._noise)
         self._watched = system.join(section.choice) > 0
         self._amplitude = jnp.where(self._watched, self._span, 0).sum(axis=1)
-        self.period, self._restless = _rhythm(-jnp.diff(jnp.stack(section.times)))
+        self.period, self._restless = _rhythm(legs.intervals[-1])
 
     def _log_rates(self, densities: Array) -> Array:
         rates = self._system.join(self._system.rates(self._point.t, self._system.split(densities)))
         return jnp.where(self.species, rates, rates / self._x)
+
+    @cached_property
+    def _removals(self) -> tuple[Array, Array]:
+        """For each species, how its own rate would rise without it, and the most that any would."""
+        heeded = ~self.absent & (self.species | (self._top[-1] > -1))
+
+        def without(i: Array) -> tuple[Array, Array]:
+            own = jnp.arange(self._x.size) == i
+            change = self._log_rates(jnp.where(own, 0, self._x)) - self._rates
+            return jnp.where(own, change, 0).sum(), jnp.where(heeded, jnp.abs(change), 0).max()
+
+        return lax.map(without, jnp.arange(self._x.size))
+
+    @cached_property
+    def _relief(self) -> Array:
+        """How much faster it would grow if rare. Stages and patches become rare together."""
+        if self.species.all():
+            return self._removals[0]
+        thinned = jnp.where(self._top[-1] < -self._noise, _RARE, 1).astype(self._x.dtype)
+        rates = self._log_rates(thinned * self._x) / thinned
+        return jnp.where(self.species, self._removals[0], jnp.nan_to_num(rates - self._rates))
+
+    @cached_property
+    def each_unfelt(self) -> Array:
+        """Whether its own going would change no rate by much beside its decline."""
+        decline = jnp.abs(self._top[-1] / self._legs.length[-1])
+        return (self._removals[1] < _FELT * decline) | ~self.species
 
     @cached_property
     def sinking(self) -> Array:
@@ -136,13 +168,15 @@ class _Evidence:
         together = (bottom[-1] < _TOGETHER * top[-1]) & (top[-1] < _TOGETHER * bottom[-1])
         # On the way to a positive level, the pace shrinks faster than the density does.
         least = jnp.maximum(_KEEPS_PACE, jnp.exp(top[-2:].mean(axis=0)))
-        return falls & together & (self._slowing > least)
+        return falls & together & (self._slowing > least) & (self._pace[-1] + self._relief < 0)
 
     @cached_property
     def sunk(self) -> Array:
         """Whether it lies wholly below where it was, and is falling faster than it did."""
         legs, top = self._legs, self._top
-        return (legs.high[-1] < legs.low[0]) & (top[1:].sum(axis=0) < jnp.minimum(top[0], -1))
+        fall = top[1:].sum(axis=0)
+        goes_on = fall / legs.length[2:].sum() + self._relief < 0
+        return (legs.high[-1] < legs.low[0]) & (fall < jnp.minimum(top[0], -1)) & goes_on
 
     @cached_property
     def _straight(self) -> Array:
@@ -209,8 +243,21 @@ class _Evidence:
         stays = overlapping | (self._span[-1] < self._noise) | self.sunk | self.absent
         # Identical extremes mean a cycle with more turns than the section remembers.
         exact = (jnp.where(self._watched, self._shift[-2:], 0) <= self._noise).all()
+        # But chaos comes within 1/N² of its bounds in N turns, so in long legs it has them too.
+        turns = legs.length[-1] / legs.intervals[-1].mean()
+        exact &= (self._amplitude[-1] > _CLEARLY * self._noise * turns**2) | self._turns_recur()
         busy = self._section.times[-1] > self._point.t - legs.length.sum()
         return self._oscillates & busy & self._restless & ~drifting & ~exact & stays.all()
+
+    def _turns_recur(self) -> Array:
+        """Whether a run of the last intervals was also seen at the ends of most earlier legs."""
+        *earlier, last = self._legs.intervals
+        places, most = np.arange(CROSSINGS - 1), CROSSINGS - 1 - _TURNS_THAT_TELL
+        other = places + np.arange(-most, most + 1)[:, None]  # shift × place
+        overlaps = (other >= 0) & (other < places.size)
+        apart = jnp.abs(jnp.stack(earlier)[:, other.clip(0, places.size - 1)] - last)
+        alike = (apart < _SAME_INTERVAL * last) | ~overlaps
+        return alike.all(axis=2).any(axis=1).sum() > len(earlier) / 2
 
     def is_over(self, equilibrium: Array, declining: Array) -> Array:
         """Whether the change still to come is negligible, and every decline is steady."""

@@ -8,6 +8,7 @@ from jax import Array, lax
 from ._jumps import Calendar
 from ._step import Point
 from ._system import Parts
+from ._turns import Turn
 
 _Tree = TypeVar("_Tree")
 
@@ -29,6 +30,8 @@ class Run(NamedTuple):
     t_lost: Array | None
     probe: Parts | None
     """The direction in which the Jacobian stretches most, by power iteration."""
+    turn: Turn | None
+    """Which solver has a stiff run at present."""
     seen: Any
     """The running summaries."""
 

@@ -32,10 +32,12 @@ class Settings(eqx.Module):
     """Whether steps must also suit perturbations, which an unchanging state would not ensure."""
     reverse: bool = eqx.field(default=False, static=True)
     """Whether loops serve reverse-mode autodiff instead of forward."""
+    hands_back: bool = eqx.field(default=False, static=True)
+    """Whether the stiff solver gives way to an explicit one wherever that is cheaper."""
 
     def for_stiff(self) -> "Settings":
         """The settings with which a stiff run is repeated."""
-        return dataclasses.replace(self, solver=Rodas5P())
+        return dataclasses.replace(self, solver=Rodas5P(), hands_back=True)
 
     def for_derivatives(self, reverse: bool = False) -> "Settings":
         """The settings with which a run is differentiated."""

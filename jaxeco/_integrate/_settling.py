@@ -40,12 +40,14 @@ def settle(
     t1: Array,
     settings: Settings,
     keep: Collection[str],
+    may_stop: Array,
     state: Array | None = None,
     legs: Any = None,
 ) -> dict[str, Array]:
     """The `state` at the start or, given one, the state and summaries after more `legs`.
 
-    With those come whether the run is still `going`, and a guess at the `work` of its next leg.
+    With those come whether the run is still `going` or has `stopped` early, and a guess at the
+    `work` of its next leg.
     """
     driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings)
     summariser = Summariser(driver, {*keep, "regime"}, transient)
@@ -64,7 +66,9 @@ def settle(
         lengths = progress.legs.length
         # A change that shrinks from leg to leg means something only if the legs do not.
         comparable = (lengths[-2:] > 0.9 * lengths[-3:-1]).all()
-        settled = running & finding.is_final & comparable & (t + 0.999 * lengths[-1] < t1)
+        settled = (
+            may_stop & running & finding.is_final & comparable & (t + 0.999 * lengths[-1] < t1)
+        )
         settled &= _all_established(model, progress, t1 - t)
         progress = summariser.restarted(progress, settled | (running & (end <= transient)))
         running &= ~driver.reached(t, t1)
@@ -76,6 +80,7 @@ def settle(
     pace, t = progress.legs.steps[-1] / progress.legs.length[-1], run.point.t
     return summariser.report(progress) | {
         "state": ravel_pytree((progress, phase))[0],
+        "stopped": ~driver.reached(t, t1),
         "going": (phase != _STOPPED) & (run.status == Status.OK),
         "work": jnp.clip(pause.steps - run.steps, pace * (pause.t - t), pace * (end - t)),
     }

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._codes import Regime, Status
 from .._model import Model
 from ._driver import Driver
-from ._observers import Summaries
+from ._observers import CROSSINGS, Summaries
 from ._regime import LEGS, Finding, Legs, classify, retuned
 from ._run import Run, select
 from ._settings import Settings
@@ -120,7 +120,8 @@ class Summariser:
         run = run._replace(seen=seen)
         window = self._new_window(run)
         unknown = jnp.full((LEGS, window.low.size), jnp.nan, window.low.dtype)
-        legs = Legs(unknown, unknown, unknown, unknown[:, 0], unknown[:, 0])
+        intervals = jnp.full((LEGS, CROSSINGS - 1), jnp.nan, unknown.dtype)
+        legs = Legs(unknown, unknown, unknown, unknown[:, 0], unknown[:, 0], intervals)
         regime, no = jnp.asarray(Regime.UNSETTLED, np.int8), jnp.zeros(window.low.size, bool)
         finding = Finding(regime, unknown[0, 0], no, no[0])
         return Progress(run, window, legs, (run.point.t, run.steps), finding)
@@ -142,7 +143,8 @@ class Summariser:
             # An inflow variable may touch zero, where its logarithm says nothing.
             low = jnp.where(system.model.is_species, low, jnp.maximum(low, high - 14))
             count = (run.steps - steps).astype(low.dtype)
-            latest = Legs(low, high, system.join(seen.extrema.high_at), point.t - since, count)
+            high_at, crossings = system.join(seen.extrema.high_at), jnp.stack(seen.section.times)
+            latest = Legs(low, high, high_at, point.t - since, count, -jnp.diff(crossings))
             legs = jax.tree.map(lambda old, new: jnp.append(old[1:], new[None], 0), legs, latest)
             evidence = self._driver.settings.rtol, point, legs, seen.section, seen.troughs
             finding = lax.cond(judged, lambda: classify(system, *evidence), lambda: earlier)

@@ -7,7 +7,8 @@ import numpy as np
 from .._codes import Reason
 from .._model import Community, subset, unpacked
 from .._states import Kind, unseparated
-from ._judge import Judgement, SignGroup, repulsion
+from ._groups import SignGroup
+from ._judge import Judgement, repulsion
 from ._known import KnownStates
 
 _NOUNS = {
@@ -17,6 +18,7 @@ _NOUNS = {
     Kind.UNSETTLED: "unsettled run",
 }
 _PROOF = "This is a proof: the model is Lotka-Volterra, so its equilibria give every invasion rate."
+_BY_CHANCE = "This is not a proof: it takes for granted that typical orbits miss the saddles."
 _NUMERICAL = (
     "This is numerical evidence, not a proof: it rests on the states found by Newton's method and "
     "by runs from several starts."
@@ -33,7 +35,7 @@ _FIXED = {
 
 
 def _few(labels: Sequence[str], joint: str = ", ", most: int = 8) -> str:
-    return joint.join([*labels[:most], *["..."] * (len(labels) > most)])
+    return joint.join([*labels[:most], *["others"] * (len(labels) > most)])
 
 
 class Evidence:
@@ -47,13 +49,20 @@ class Evidence:
         self._signs, self._everyone = group.signs, group.everyone
         self._boundary = group.signs.boundary(group.everyone)
 
+    @property
+    def is_proof(self) -> bool:
+        reason, lap = self._judgement.reason[0], self._judgement.laps[0]
+        by_chance = reason == Reason.HETEROCLINIC and lap is None
+        return bool(self._known.exact and reason < Reason.ZERO_RATE and not by_chance)
+
     def __str__(self) -> str:
         reason = Reason(self._judgement.reason[0])
         text = _FIXED.get(reason) or getattr(self, f"_{reason.name.lower()}")()
         if reason >= Reason.ZERO_RATE:
             return f"Undecided: {text} Neither a proof nor numerical evidence settles it."
         opening = "Permanent" if reason <= Reason.WEIGHTS else "Not permanent"
-        return f"{opening}: {text} {_PROOF if self._known.exact else _NUMERICAL}"
+        basis = _PROOF if self.is_proof else _BY_CHANCE if self._known.exact else _NUMERICAL
+        return f"{opening}: {text} {basis}"
 
     def _label(self, community: int) -> str:
         return str(Community(self._species, int(community)))
@@ -115,7 +124,11 @@ class Evidence:
 
     def _heteroclinic(self) -> str:
         lap = self._judgement.laps[0]
-        assert lap is not None
+        if lap is None:
+            return (
+                f"invasions cycle among {self._cycles()}, and these cycles attract. Whichever "
+                "way they go, a weighted sum of the rarest species' log densities keeps falling."
+            )
         path = _few(self._labels([*lap.rows, lap.rows[0]]), " → ", 13)
         return (
             f"the heteroclinic cycle {path} attracts. Each lap takes {lap.ratio:.4g} times as "

@@ -1,35 +1,23 @@
-"""From known states to verdicts. Members whose signs agree share all the work on their graph."""
+"""From known states to verdicts."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from .._codes import Reason, Verdict
 from .._model import subset, unpacked
+from ._depths import drift
+from ._groups import SignGroup, by_signs
 from ._heteroclinic import Lap, attracting_laps
 from ._known import KnownStates
-from ._signs import InvasionSigns
+from ._typical import by_typical_drift, typical_rows
 from ._weights import best_weights, least_growth
 
 _VERDICTS = np.full(len(Reason), Verdict.UNDECIDED, np.int8)
 _VERDICTS[[Reason.ACYCLIC, Reason.WEIGHTS]] = Verdict.PERMANENT
 _VERDICTS[Reason.UNINVADABLE : Reason.NO_ATTRACTOR + 1] = Verdict.NOT_PERMANENT
-
-
-class SignGroup(NamedTuple):
-    """Members whose invasion rates have the same signs. Arrays are member × state × species."""
-
-    members: np.ndarray
-    signs: InvasionSigns
-    rates: np.ndarray
-    spread: np.ndarray
-
-    @property
-    def everyone(self) -> int:
-        return (1 << self.rates.shape[2]) - 1
+_MAY_BE_EXCEPTIONAL = Reason.UNINVADABLE, Reason.ZERO_RATE, Reason.UNRESOLVED_CYCLE
 
 
 class Repulsion(NamedTuple):
@@ -48,6 +36,7 @@ class Judgement:
     """One element a member."""
 
     reason: np.ndarray
+    typical_verdict: np.ndarray
     margin: np.ndarray
     end_states: list[tuple[int, ...]]
     laps: list[Lap | None]
@@ -55,20 +44,6 @@ class Judgement:
     @property
     def verdict(self) -> np.ndarray:
         return _VERDICTS[self.reason]
-
-
-def by_signs(known: KnownStates) -> Iterator[SignGroup]:
-    """The members, gathered by their signs."""
-    states, count = known.states, len(known.doubt)
-    table = np.column_stack(InvasionSigns.of(states, known.species))
-    edges = np.searchsorted(states.member, np.arange(count + 1))
-    gathered: dict[bytes, list[int]] = {}
-    for member, (first, last) in enumerate(pairwise(edges.tolist())):
-        gathered.setdefault(table[first:last].tobytes(), []).append(member)
-    rates, spread = states.rates[:, known.species], states.spread[:, known.species]
-    for members in map(np.array, gathered.values()):
-        rows = edges[members, None] + np.arange(edges[members[0] + 1] - edges[members[0]])
-        yield SignGroup(members, InvasionSigns(*table[rows[0]].T), rates[rows], spread[rows])
 
 
 def least_best_rate(group: SignGroup, rows: np.ndarray, face: int) -> np.ndarray:
@@ -103,13 +78,15 @@ def repulsion(group: SignGroup, rows: np.ndarray, face: int) -> Repulsion:
 def judge(known: KnownStates) -> Judgement:
     """Whether each member is permanent, and where its assembly can end."""
     count = len(known.doubt)
-    result = Judgement(np.zeros(count, np.int8), np.zeros(count), [()] * count, [None] * count)
+    reasons, typical = np.zeros((2, count), np.int8)
+    result = Judgement(reasons, typical, np.zeros(count), [()] * count, [None] * count)
     for group in by_signs(known):
         members = group.members
         reason, margin, laps = _decide(known, group)
         result.reason[members], result.margin[members] = reason, margin
         permanent = _VERDICTS[reason] == Verdict.PERMANENT
         ends = end_states(known, group, group.everyone)
+        result.typical_verdict[members] = _for_typical_starts(known, group, reason, ends)
         for member, whole, some, lap in zip(members.tolist(), permanent, ends, laps, strict=True):
             result.end_states[member] = (group.everyone,) if whole else some
             result.laps[member] = lap
@@ -133,8 +110,16 @@ def _decide(
             searched = attracting_laps(signs, morse_set, group.rates[open_], group.spread[open_])
             for position, lap in zip(open_, searched, strict=True):
                 found[position] = lap
+    attracts = np.array([lap is not None for lap in found])
+    open_ = np.flatnonzero(~holds & ~attracts & (doubt == 0) & (obstacle == 0) & bool(cycles))
+    for k in open_:
+        rate, repels = drift(signs.residents[rows], group.rates[k, rows], group.spread[k, rows])
+        if rate > 0 and repels:
+            holds[k], margin[k] = True, rate
+    open_ = open_[~holds[open_]]
+    attracts[open_] = by_typical_drift(known, group, open_) == Verdict.NOT_PERMANENT
     cases = [
-        (np.array([lap is not None for lap in found]), Reason.HETEROCLINIC),
+        (attracts, Reason.HETEROCLINIC),
         (obstacle > 0, obstacle),
         (doubt > 0, doubt),
         (holds, Reason.WEIGHTS if cycles else Reason.ACYCLIC),
@@ -145,6 +130,23 @@ def _decide(
     # Rates on the boundary say nothing of how far off a fault that lies elsewhere is.
     elsewhere = ((obstacle > 0) & holds) | (doubt > 0) | ~np.isfinite(margin)
     return reason, np.where(elsewhere, np.nan, margin), found
+
+
+def _for_typical_starts(
+    known: KnownStates, group: SignGroup, reason: np.ndarray, ends: list[tuple[int, ...]]
+) -> np.ndarray:
+    """The verdicts for almost every start, on which unstable states of the boundary have no say."""
+    verdict, members, everyone = _VERDICTS[reason], group.members, group.everyone
+    trapped = np.array([any(end != everyone for end in some) for some in ends])
+    open_ = np.isin(reason, _MAY_BE_EXCEPTIONAL) & ~trapped & (known.obstacle[members] == 0)
+    if not open_.any():
+        return verdict
+    verdict[open_], rows = Verdict.UNDECIDED, typical_rows(known, group)
+    open_ &= _doubt(known, group) == 0
+    holds = repulsion(group, rows, everyone).holds
+    verdict[open_ & holds] = Verdict.PERMANENT
+    verdict[open_ & ~holds] = by_typical_drift(known, group, np.flatnonzero(open_ & ~holds))
+    return verdict
 
 
 def _doubt(known: KnownStates, group: SignGroup) -> np.ndarray:

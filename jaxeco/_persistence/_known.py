@@ -7,15 +7,18 @@ from jaxtyping import Bool, Int
 
 from .._codes import Reason, Status
 from .._ensemble import Chunk
-from .._model import packed
+from .._model import is_forced, packed
 from .._states import (
     AttractorSearch,
     Effort,
     Ends,
     EquilibriumSearch,
+    Kind,
+    Points,
     States,
     coefficients_of,
     equilibrium_states,
+    follow_from,
     unseparated,
 )
 from ._lotka_volterra import are_bounded, obstacles
@@ -38,6 +41,16 @@ class KnownStates:
     """A `Reason` why its states cannot show permanence, or 0."""
     wandering: Int[np.ndarray, "run 2"]
     """The member and the face, as bits, of runs that lost a species which then could return."""
+    chunk: Chunk
+
+    def communities_after(self, member: np.ndarray, x: np.ndarray) -> Int[np.ndarray, " run"]:
+        """The community, as bits, that each run from `x` is left with, or -1 if that is unclear."""
+        result = np.full(len(x), -1)
+        if len(x) and not is_forced(self.chunk.model):
+            ends = follow_from(self.chunk[member], Points(np.arange(len(x)), x), Effort(1))
+            clear = (ends.status == Status.OK) & ~ends.wanders & (ends.state.kind != Kind.UNSETTLED)
+            result[ends.state.member[clear]] = packed(ends.state.x[clear][:, self.species] > 0)
+        return result
 
 
 def known_states(chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> KnownStates:
@@ -52,7 +65,7 @@ def known_states(chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) ->
     r, A = np.where(finite[:, None], r, 0), np.where(finite[:, None, None], A, 0)
     doubt = np.select([~finite, ~are_bounded(r, A)], [Reason.FAILED, Reason.MAY_BE_UNBOUNDED], 0)
     obstacle = obstacles(r, A) * finite
-    return KnownStates(states, species, True, finite, obstacle, doubt, np.zeros((0, 2), int))
+    return KnownStates(states, species, True, finite, obstacle, doubt, np.zeros((0, 2), int), chunk)
 
 
 def known_from(search: AttractorSearch, ends: Ends, species: np.ndarray) -> KnownStates:
@@ -78,4 +91,5 @@ def known_from(search: AttractorSearch, ends: Ends, species: np.ndarray) -> Know
         obstacle=any_of(ends.state, unbounded & whole) * int(Reason.UNBOUNDED),
         doubt=np.select(list(doubts.values()), list(map(int, doubts)), 0),
         wandering=np.c_[ends.state.member, packed(ends.origin[:, species])][ends.wanders],
+        chunk=search.chunk,
     )

@@ -73,7 +73,7 @@ def _judged(chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> Tabl
     labels = [_end_label(ends, species) for part in parts for ends in part.end_states]
     return {
         name: np.concatenate([getattr(part, name) for part in parts])
-        for name in ("verdict", "margin", "reason")
+        for name in ("verdict", "typical_verdict", "margin", "reason")
     } | {"end_state": np.array(labels, _label_type(species))}
 
 
@@ -116,8 +116,9 @@ def persistence_map(
         progress: Whether to show a bar. By default it shows in terminals and notebooks.
 
     Returns:
-        A Dataset over the swept names. ``verdict`` holds `Verdict` codes, and ``reason`` names
-        what decided. ``end_state`` is a label such as "x1+y", several joined by " | ", or empty
+        A Dataset over the swept names. ``verdict`` holds `Verdict` codes, ``typical_verdict``
+        those for almost every start, and ``reason`` names what decided the first.
+        ``end_state`` is a label such as "x1+y", several joined by " | ", or empty
         if none was found. ``margin``, in 1/time, is the rate of the best invader at the state
         where that is least, or the weighted rate on a cycle of invasions if that is less. It is
         positive where the model is permanent and passes through zero at a threshold. It is NaN
@@ -132,13 +133,14 @@ def persistence_map(
     label = _label_type(model.species)
     fields = {
         "verdict": Field.of_codes("whether all species persist", Verdict.UNDECIDED),
+        "typical_verdict": Field.of_codes("the same for almost every start", Verdict.UNDECIDED),
         "margin": Field("least growth rate from the boundary"),
         "end_state": Field("communities that cannot be invaded", (), label, ""),
         "reason": Field.of_codes("what decided the verdict", Reason.NOT_COMPUTED),
     }
     evidence = "proof" if task.equilibria.exact else "numerical"
     attrs = provenance("persistence_map", model, starts=starts, evidence=evidence)
-    layout = Layout(fields, attrs=attrs)
+    layout = Layout(fields, attrs=attrs, recent=("typical_verdict",))
     result = run(task, ensemble, layout, block=256, store=store, client=client, progress=progress)
     if failed := count_codes(result["reason"], len(Reason))[Reason.FAILED]:
         warn(

@@ -13,7 +13,8 @@ from .._ensemble import Chunk
 from .._model import Community, Model, as_count, packed
 from .._states import Effort, coefficients_of
 from ._evidence import Evidence
-from ._judge import SignGroup, by_signs, judge, repulsion
+from ._groups import SignGroup, by_signs
+from ._judge import judge, repulsion
 from ._known import KnownStates, known_states
 from ._lotka_volterra import is_conservative
 from ._rates import as_frame
@@ -31,6 +32,9 @@ class Permanence:
     """Whether all species coexist from every positive start, with the evidence."""
 
     verdict: Verdict
+    typical_verdict: Verdict = field(kw_only=True, default=Verdict.UNDECIDED)
+    """The same for almost every start. It ignores unstable states of the boundary, which attract
+    only exceptional orbits, and is always numerical evidence where it differs from `verdict`."""
     evidence: str
     """What decided, in plain words."""
     proof: bool
@@ -47,7 +51,7 @@ class Permanence:
     weights: dict[str, float] | None
     """Positive p for which Π x_i^p_i is an average Lyapunov function, if there are any."""
     cycle: tuple[frozenset[str], ...]
-    """The communities of an attracting heteroclinic cycle in order, if one decided the verdict."""
+    """The communities of an attracting heteroclinic cycle in order, if a single one decided."""
     bounded: bool | None
     """Whether orbits are bounded. Here and below, None means that nothing settles it."""
     weak: bool | None
@@ -95,7 +99,10 @@ class Permanence:
             f"end states: {ends}{' | ...' * (len(self.end_states) > 6)}",
             *textwrap.wrap(self.evidence, 90),
         ]
-        return "\n  ".join([f"Permanence: {self.verdict.name}", *lines])
+        headline = f"Permanence: {self.verdict.name}"
+        if self.typical_verdict != self.verdict:
+            headline += f", but {self.typical_verdict.name} for typical starts"
+        return "\n  ".join([headline, *lines])
 
 
 @double_precision
@@ -142,10 +149,12 @@ def conclude(chunk: Chunk, found: KnownStates) -> Permanence:
         r, A = (values[0] for values in coefficients_of(chunk))
         weak, strong = (True, True) if is_conservative(r, A) else (weak, strong)
     weights = _weights(group) if verdict == Verdict.PERMANENT else None
+    evidence = Evidence(found, group, judgement, model.species)
     return Permanence(
         verdict=verdict,
-        evidence=str(Evidence(found, group, judgement, model.species)),
-        proof=found.exact and verdict != Verdict.UNDECIDED,
+        typical_verdict=Verdict(judgement.typical_verdict[0]),
+        evidence=str(evidence),
+        proof=evidence.is_proof,
         margin=float(judgement.margin[0]),
         species=model.species,
         communities=named(communities),
@@ -211,4 +220,4 @@ def _lesser_kinds(
     lacking = (signs.inside(group.everyone & ~(1 << species)) for species in range(size))
     repel = (repulsion(group, rows, group.everyone).holds[0] for rows in lacking)
     returns = _is_bounded(found, group) and all(repel)
-    return returns or None, False if in_cycle else None
+    return returns or None, False if reason == Reason.HETEROCLINIC else None

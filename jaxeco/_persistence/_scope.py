@@ -100,7 +100,8 @@ def search_for(
 ) -> EquilibriumSearch:
     """The search for equilibria that goes with `effort`, among `residents` or everywhere."""
     faces = faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES)
-    return EquilibriumSearch(faces, exact, _NEWTON_STARTS * max(effort.starts, DEFAULT_STARTS))
+    starts = _NEWTON_STARTS * max(effort.starts, DEFAULT_STARTS)
+    return EquilibriumSearch(faces, exact, starts, warns=residents is not None)
 
 
 def check_scope(ensemble: Ensemble) -> None:

@@ -53,6 +53,7 @@ class InvasionSigns(NamedTuple):
     falls: np.ndarray
     """The residents, and the species whose rate is surely negative on a typical orbit."""
     stable: np.ndarray
+    repels: np.ndarray
     settled: np.ndarray
     root_index: np.ndarray
 
@@ -68,6 +69,7 @@ class InvasionSigns(NamedTuple):
             packed(residents | ~(rates > spread)),
             packed(residents | ((rates < -error) & settled[:, None])),
             states.stable.astype(np.int64),
+            states.repels.astype(np.int64),
             settled.astype(np.int64),
             states.index,
         )

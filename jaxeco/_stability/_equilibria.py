@@ -118,17 +118,17 @@ def equilibria(
     """Every non-negative equilibrium, stable or not, from the smallest community to the largest.
 
     A Lotka-Volterra model, however it is written, is solved exactly. Any other is searched by
-    Newton's method from many starts on each face, which can miss an equilibrium. One point stands
-    for a line of equilibria, and is marked degenerate. The densities, eigenvalues and invasion
-    rates can be differentiated with respect to the parameters; under `jax.jit`, use
-    `Equilibrium.follow`.
+    Newton's method from many starts on each face, until nothing new turns up and the indices add
+    up. It warns if it does not get there, and even so can miss a pair. One point stands for a line
+    of equilibria, and is marked degenerate. The densities, eigenvalues and invasion rates can be
+    differentiated with respect to the parameters; under `jax.jit`, use `Equilibrium.follow`.
 
     Args:
         model: A model without forcing or pulses. Unless `residents` is given it can have up to 16
             species if it is Lotka-Volterra, and up to 10 otherwise.
         residents: The names of the species present, to examine that community alone, or a list
             of such lists.
-        starts: The starts on each face in each of three rounds. More miss less.
+        starts: The starts on each face in each round. More miss less.
     """
     starts = as_count(starts, "starts")
     fixed = check_autonomous(model, "equilibria")

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from .._codes import Status
 from .._config import double_precision
-from .._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, run
+from .._ensemble import Chunk, Ensemble, Field, Layout, Member, Table, map_runs, run
 from .._integrate import DEFAULT_MAX_STEPS, Driver, Run, Settings, checked_settings
 from .._model import Design, Folder, Model, Over, Start, check_model, provenance
-from .._sweep import check_species_over, checked_times, design_start, map_runs, warn_of_failures
+from .._sweep import check_species_over, checked_times, design_start, warn_of_failures
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,13 +6,15 @@ is a state that Newton's method finds, stable or not: an equilibrium or, under p
 orbit that has the forcing's period.
 """
 
+from ._attraction import attract
 from ._attractors import Effort, Ends, follow_from
-from ._equilibria import DEFAULT_STARTS, EquilibriumSearch, equilibria_near, typical
+from ._equilibria import DEFAULT_STARTS, EquilibriumSearch
 from ._faces import MOST_SPECIES, check_autonomous, faces_of, place_among
 from ._forcing import checked_period, rates_at, rhythm_of
 from ._index import index_sums
 from ._lotka_volterra import coefficients_of, is_lotka_volterra
 from ._matching import first_on_attractor, refined, unseparated
+from ._near import equilibria_near
 from ._newton import (
     ONLY_FLOOR,
     UNRESOLVED,
@@ -26,6 +28,7 @@ from ._newton import (
 from ._records import Kind, Points, States, face_keys
 from ._roots import cycle_states, equilibrium_states
 from ._runs import run
+from ._search import typical
 from ._shooting import Orbits, shoot
 from ._stability import real_signs
 from ._starts import AttractorSearch, nudged

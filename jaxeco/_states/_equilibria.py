@@ -5,20 +5,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
-from jaxtyping import Float
 
-from .._ensemble import Chunk, Member
-from .._model import Model, packed, usual_start
-from ._index import index_sums
+from .._ensemble import Chunk
+from .._errors import warn
+from .._model import Community
+from ._faces import MOST_BITS
+from ._index import miscounted
 from ._lotka_volterra import solve_exactly
-from ._newton import assess, newton
-from ._records import Equilibria, Flags, Masks, Points, Vectors, face_keys, first_copies
+from ._near import are_first, equilibria_near
+from ._records import Equilibria, Masks, Points, Vectors, face_keys
+from ._search import search, typical
 from ._stability import Stability, stability_of
 
 DEFAULT_STARTS = 32
-_SAME_ROOT = 1e-7
-_WIDEST_DECADES = 13
 _NUMBERS_AT_ONCE = 1 << 23
 _PILOT_MEMBERS = (8, 48)
 _MOST_PILOT_STARTS = 1 << 16
@@ -38,6 +37,8 @@ class EquilibriumSearch:
     """Starts that replace a full search, except in members whose indices do not add up."""
     checked: Masks | None = None
     """The faces on which they should."""
+    warns: bool = True
+    """Whether to say when some may be missing. A verdict has its own way of saying so."""
 
     def __call__(self, chunk: Chunk, many: bool = False) -> tuple[Equilibria, Stability]:
         """The equilibria by member, and their stability. `many` is for the chunks of a map."""
@@ -52,7 +53,7 @@ class EquilibriumSearch:
         found, stability = judged(equilibria_near(chunk, Points.for_all(len(chunk), self.guesses)))
         if self.checked is None:
             return found, stability
-        suspect = np.asarray(_miscounted(found, stability, chunk, self.checked).any(axis=1))
+        suspect = np.asarray(miscounted(found, stability, chunk, self.checked).any(axis=1))
         if not suspect.any():
             return found, stability
         again = self._searched(chunk[suspect])
@@ -70,12 +71,21 @@ class EquilibriumSearch:
 
     def in_full(self) -> "EquilibriumSearch":
         """The same search without guesses."""
-        return EquilibriumSearch(self.faces, self.exact, self.starts)
+        return dataclasses.replace(self, guesses=None, checked=None)
 
     def _searched(self, chunk: Chunk) -> Equilibria:
-        groups = self.in_full().groups(chunk)
-        parts = ((group, _search(chunk[group], self.faces, self.starts)) for group in groups)
-        return Equilibria.stacked([one.replace(member=group[one.member]) for group, one in parts])
+        parts = []
+        for group in self.in_full().groups(chunk):
+            found, doubtful = search(chunk[group], self.faces, self.starts)
+            parts.append(found.replace(member=group[found.member]))
+            if self.warns and doubtful.any():
+                community = Community.of(chunk.model, self.faces[doubtful.any(axis=0).argmax()])
+                warn(
+                    f"Some equilibria of model {chunk.model.name!r} may be missing, first among "
+                    f"the residents {community}: new ones kept turning up, or those found cannot "
+                    "be all unless densities grow without bound. Raise starts to look further."
+                )
+        return Equilibria.stacked(parts)
 
     def pilot_size(self, members: int) -> int:
         """How many of a design's members to search in full first, or 0 if that would not pay."""
@@ -92,7 +102,7 @@ class EquilibriumSearch:
         missed = known
         while True:
             reached = equilibria_near(pilot, Points.for_all(len(pilot), guesses))
-            missed = missed[_are_first(Equilibria.stacked([reached, missed]))[len(reached) :]]
+            missed = missed[are_first(Equilibria.stacked([reached, missed]))[len(reached) :]]
             if not len(missed):
                 break
             # An equilibrium that was missed becomes a guess, one for each face at a time.
@@ -100,97 +110,7 @@ class EquilibriumSearch:
             guesses = np.vstack([guesses, missed.x[first]])
             missed = missed[np.delete(np.arange(len(missed)), first)]
         checked = None
-        if complete and len(scale) < 63:
-            wrong = _miscounted(known, stability, pilot, self.faces)
+        if complete and len(scale) <= MOST_BITS:
+            wrong = miscounted(known, stability, pilot, self.faces)
             checked = self.faces[(~wrong).mean(axis=0) > _MOSTLY]
         return dataclasses.replace(self, guesses=guesses, checked=checked)
-
-
-def _miscounted(found: Equilibria, stability: Stability, chunk: Chunk, faces: Masks) -> np.ndarray:
-    """For each member and face, whether the indices surely fail to add up."""
-    present, steady = found.x > 0, found.rate_error == 0
-    may_fall = packed(~(found.rates > found.rate_error))
-    falls = packed(steady | (found.rates < -found.rate_error)) * ~found.singular
-    sets = packed(present), may_fall, falls
-    sums = index_sums(found.member, *sets, stability.index, packed(faces), len(chunk))
-    return np.abs(sums - 1) > 0
-
-
-def _newton(member: Member) -> dict[str, Array]:
-    x, converged = newton(member.model, member.extra["x"])
-    return {"x": x, "converged": converged}
-
-
-def _assess(member: Member) -> dict[str, Array]:
-    return assess(member.model, member.extra["x"])._asdict()
-
-
-def _are_first(points: Points) -> Flags:
-    """Whether each point differs from all before it. One point stands for a line of equilibria."""
-    lines = points.singular if isinstance(points, Equilibria) else np.zeros(len(points), bool)
-
-    def same(rows: np.ndarray, firsts: np.ndarray) -> Flags:
-        x = points.x[firsts]
-        close = (np.abs(points.x[rows] - x) <= _SAME_ROOT * x).all(axis=1)
-        return close | (lines[rows] & lines[firsts])
-
-    return first_copies(face_keys(points.member, points.x > 0), same) == np.arange(len(points))
-
-
-def equilibria_near(chunk: Chunk, starts: Points, known: Points | None = None) -> Equilibria:
-    """The distinct equilibria that Newton's method reaches from `starts`, with those `known`."""
-    ends = chunk[starts.member].map(_newton, per_member={"x": np.maximum(starts.x, 0)})
-    roots = Points(starts.member, ends["x"])[ends["converged"]]
-    roots = roots if known is None else Points.stacked([roots, known])
-    roots = roots[_are_first(roots)]
-    points = chunk[roots.member].map(_assess, per_member={"x": roots.x})
-    is_equilibrium = points.pop("found")
-    found = Equilibria(roots.member, **points)[is_equilibrium]
-    if found.singular.any():
-        # The most even point of a line is the furthest from the edges of its face.
-        felt = np.where(found.x > 0, np.abs(found.jacobian).max(axis=1), np.inf).min(axis=1)
-        found = found[np.argsort(-felt)]
-        found = found[_are_first(found)]
-    return found[np.argsort(found.member, kind="stable")]
-
-
-def typical(x: Vectors) -> Float[np.ndarray, " variable"]:
-    """The geometric mean of each column's positive values, or else that of all columns, or 1."""
-    logs, counts = np.log(np.where(x > 0, x, 1)).sum(axis=0), (x > 0).sum(axis=0)
-    overall = logs.sum() / max(counts.sum(), 1)
-    return np.exp(np.where(counts > 0, logs / np.maximum(counts, 1), overall))
-
-
-def _wide_starts(model: Model, count: int) -> Vectors:
-    """Starts over all likely units of density, with some in different units for each variable."""
-    rng, size = np.random.default_rng(0), len(model.variables)
-    decades = np.linspace(-_WIDEST_DECADES, _WIDEST_DECADES, count + 2)[1:-1, None]
-    scatter = np.resize([0.5, 0.5, 2, 9], count)[:, None] * rng.uniform(-1, 1, (count, size))
-    starts = 10 ** (decades + scatter)
-    starts[count // 2] = usual_start(model)
-    return starts
-
-
-def _near_starts(known: Vectors, faces: Masks, factors: Vectors) -> np.ndarray:
-    """Starts (face × factor × variable) about the known equilibria on the nearest faces."""
-    scale, count = typical(known), len(factors)
-    centres = np.vstack([np.where(known > 0, known, scale), scale])
-    distance = (faces[:, None] != (known > 0)[None]).sum(axis=2)
-    nearest = np.argsort(distance, axis=1, kind="stable")[:, : max(1, count // 5)]
-    chosen = np.column_stack([nearest, np.full(len(faces), len(known))])
-    return centres[chosen[:, np.arange(count) // 4 % chosen.shape[1]]] * factors * faces[:, None]
-
-
-def _search(chunk: Chunk, faces: Masks, starts: int) -> Equilibria:
-    """The first round finds the scale of each density. The others search about what is known."""
-    size = faces.shape[1]
-    wide = faces[:, None] * _wide_starts(chunk.model, starts)
-    tried = Points.for_all(len(chunk), wide.reshape(-1, size))
-    known = equilibria_near(chunk, tried)
-    for seed in (1, 2):
-        scatter = np.random.default_rng(seed).uniform(-1, 1, (starts, size))
-        factors = 10 ** (np.resize([0.2, 0.6, 1.5, 4], starts)[:, None] * scatter)
-        by_member = np.split(known.x, np.searchsorted(known.member, range(1, len(chunk))))
-        near = np.stack([_near_starts(x, faces, factors) for x in by_member], axis=2)
-        known = equilibria_near(chunk, tried.replace(x=near.reshape(-1, size)), known)
-    return known

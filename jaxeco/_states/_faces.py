@@ -10,6 +10,8 @@ from ._newton import ONLY_FLOOR
 from ._records import Counts, Masks, face_keys
 
 MOST_SPECIES = 10
+MOST_BITS = 62
+_MOST_ADDED_FACES = 128
 
 
 def check_autonomous(model: Model, analysis: str) -> Model:
@@ -67,3 +69,20 @@ def place_among(faces: Masks, present: Masks) -> Counts:
     keys = face_keys(np.zeros(len(faces) + len(present), int), np.vstack([faces, present]))
     order = np.argsort(keys[: len(faces)])
     return order[np.searchsorted(keys[order], keys[len(faces) :])]
+
+
+def with_subfaces(faces: Masks, species: np.ndarray) -> tuple[Masks, bool]:
+    """`faces` with all that lack some of their species, if those are few, and whether they do.
+
+    Smaller communities show where to look, and their indices whether anything was missed.
+    """
+    largest = int(faces[:, species].sum(axis=1).max())
+    if not faces[:, ~species].all() or len(species) > MOST_BITS:
+        return faces, False
+    if len(faces) == 1 << int(species.sum()):
+        return faces, True
+    if len(faces) << largest > _MOST_ADDED_FACES:
+        return faces, False
+    return np.unique(
+        np.vstack([_subsets(face & species) for face in faces]), axis=0
+    ) | ~species, True

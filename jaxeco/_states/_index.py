@@ -7,8 +7,10 @@ face can invade add up to 1 (Hofbauer 1990).
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._model import subset
-from ._records import Counts
+from .._ensemble import Chunk
+from .._model import packed, subset
+from ._records import Counts, Equilibria, Masks
+from ._stability import Stability
 
 
 def index_sums(
@@ -29,3 +31,13 @@ def index_sums(
     counted = np.where(subset(faces[face], falls[row]) | (index[row] == 0), index[row], np.nan)
     sums = np.bincount(member[row] * len(faces) + face, counted, members * len(faces))
     return sums.reshape(members, -1)
+
+
+def miscounted(found: Equilibria, stability: Stability, chunk: Chunk, faces: Masks) -> np.ndarray:
+    """For each member and face, whether the indices surely fail to add up."""
+    present, steady = found.x > 0, found.rate_error == 0
+    may_fall = packed(~(found.rates > found.rate_error))
+    falls = packed(steady | (found.rates < -found.rate_error)) * ~found.singular
+    sets = packed(present), may_fall, falls
+    sums = index_sums(found.member, *sets, stability.index, packed(faces), len(chunk))
+    return np.abs(sums - 1) > 0

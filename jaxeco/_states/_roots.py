@@ -4,7 +4,7 @@ import numpy as np
 
 from .._ensemble import Chunk
 from .._integrate import Settings
-from ._equilibria import equilibria_near
+from ._near import equilibria_near
 from ._records import Equilibria, Flags, Kind, Numbers, Points, States, face_keys, first_copies
 from ._runs import run
 from ._shooting import Orbits, shoot

@@ -7,10 +7,9 @@ import numpy as np
 from jax import Array
 
 from .._codes import Status
-from .._ensemble import Chunk, Member
+from .._ensemble import Chunk, Member, map_runs
 from .._integrate import SUMMARIES, Settings, summarise
 from .._model import from_time, is_forced
-from .._sweep import map_runs
 from ._records import Counts, Kind, Masks, Numbers, Points, Rows, States, Vectors, logs
 
 SETTINGS = Settings(rtol=1e-8, max_steps=400_000)

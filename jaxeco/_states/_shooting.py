@@ -9,16 +9,16 @@ from jax import Array
 from jaxtyping import Complex
 
 from .._codes import Status
-from .._ensemble import Chunk, Member
+from .._ensemble import Chunk, Member, map_runs
 from .._integrate import Settings, by_one_solver
 from .._model import in_phase, is_forced
-from .._sweep import map_runs
 from ._records import Flags, Matrices, Numbers, Points, Rows, Vectors, logs
-from ._stability import Stability
+from ._stability import Stability, without_sliding
 
 _MOST_STEPS = 20  # of Newton's method, each of which integrates over one period
 _SMALLEST_AMPLITUDE = 1e-4  # in log density: a smaller loop cannot be told from an equilibrium
 _NOISE = 100  # times rtol: what the errors of a run's steps add up to
+_MULTIPLIER_ERROR = 1e3  # times rtol
 _LONGEST_STEP, _LONGEST_PERIOD_STEP = 2.0, 0.25
 
 
@@ -36,7 +36,7 @@ class Orbits(Points):
     the trivial 1 of a model without forcing."""
 
     def stability(self, settings: Settings) -> Stability:
-        return Stability.of_multipliers(self.multipliers, settings.rtol)
+        return Stability.of_multipliers(self.multipliers, _MULTIPLIER_ERROR * settings.rtol)
 
 
 @dataclass(frozen=True)
@@ -133,9 +133,11 @@ def _corrected(
     if free:
         correction += np.where(absent, flow.last_rates - flow.rates, 0) * change[:, -1:]
     hopeful = amplitude > _SMALLEST_AMPLITUDE
+    # Wild derivatives also give small corrections.
+    closed &= np.abs(miss).max(axis=1) < rtol**0.5
     closed &= hopeful & ~(dormant & (flow.end != 0)).any(axis=1)
     monodromy = np.where(both | (dormant[:, None] & dormant[..., None]), flow.slopes, 0)
-    monodromy -= ahead[:, :, None] * (ahead[:, None] @ monodromy)
+    monodromy = without_sliding(monodromy, ahead)
     multipliers = np.zeros(x.shape, complex)
     multipliers[closed] = np.linalg.eigvals(monodromy[closed])
     orbits = Orbits(

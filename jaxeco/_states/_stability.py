@@ -10,10 +10,9 @@ from jaxtyping import Complex, Int
 from .._ensemble import Chunk, Ensemble, Member
 from .._linalg import LARGEST_BY_POLYNOMIAL, eigenvalues_of, leading_eigenvalue
 from ._newton import UNRESOLVED
-from ._records import Counts, Equilibria, Flags, Rows
+from ._records import Counts, Equilibria, Flags, Matrices, Rows, Vectors
 
 _ROUNDING = 1e-14  # of the largest eigenvalue, which LAPACK leaves in the others
-_MULTIPLIER_ERROR = 1e3  # times the tolerance of the run that gave it
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,10 @@ class Stability(Rows):
     """The eigenvalue with the largest real part, or the multiplier of largest modulus."""
 
     @classmethod
-    def of_multipliers(cls, values: Complex[np.ndarray, "row value"], rtol: float) -> "Stability":
-        """`values` fall in modulus."""
+    def of_multipliers(cls, values: Complex[np.ndarray, "row value"], error: float) -> "Stability":
+        """`values` should fall in modulus, for the sake of `leading`."""
         excess = np.abs(values) - 1
-        signs = np.sign(excess) * (np.abs(excess) > _MULTIPLIER_ERROR * rtol)
+        signs = np.sign(excess) * (np.abs(excess) > error)
         return _summed_up(signs, (values.real > 1).sum(axis=1), values[:, 0])
 
     def resists(self, found: Equilibria) -> Flags:
@@ -51,6 +50,12 @@ def _summed_up(signs: np.ndarray, repelling: Counts, leading: np.ndarray) -> Sta
     flags = (signs < 0).all(axis=1), (signs > 0).any(axis=1), ~(np.abs(signs) > 0).all(axis=1)
     stable, repels, neutral = map(np.asarray, flags)
     return Stability(stable, repels, neutral, 1 - repelling % 2 * 2, leading)
+
+
+def without_sliding(monodromy: Matrices, velocity: Vectors) -> Matrices:
+    """The same multipliers, but with 0 for the trivial 1 of a shift along the orbit."""
+    along = velocity / (np.linalg.norm(velocity, axis=1, keepdims=True) + 1e-300)
+    return monodromy - along[:, :, None] * (along[:, None] @ monodromy)
 
 
 def real_signs(values: Complex[np.ndarray, "*row value"]) -> Int[np.ndarray, "*row value"]:

@@ -32,7 +32,7 @@ class AttractorSearch:
     """The roots and the scales of density and time of a chunk's members, and runs from those."""
 
     def __init__(self, chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> None:
-        self._chunk, self._effort, self._species = chunk, effort, chunk.model.is_species
+        self.chunk, self._effort, self._species = chunk, effort, chunk.model.is_species
         self._faces = np.unique(equilibria.faces | ~self._species, axis=0)
         self._scale = np.tile(usual_start(chunk.model), (len(chunk), 1))
         self.forced = is_forced(chunk.model)
@@ -68,7 +68,7 @@ class AttractorSearch:
         centres, widths = (np.resize(row, count)[:, None] for row in (_CENTRES, _SCATTER))
         decades = centres + widths * scatter
         relative = (10**decades * self._faces[:, None]).reshape(-1, size)
-        starts = Points.for_all(len(self._chunk), relative)
+        starts = Points.for_all(len(self.chunk), relative)
         return starts.replace(x=starts.x * self._scale[starts.member])
 
     def follow(self, starts: Points) -> Ends:
@@ -86,9 +86,9 @@ class AttractorSearch:
         if self._effort.thorough:
             # An attractor may hug an unstable equilibrium, out of reach of starts from afar.
             unstable = roots.known[roots.known.repels]
-            given = nudged(usual_start(self._chunk.model) if x0 is None else x0) * self._faces
+            given = nudged(usual_start(self.chunk.model) if x0 is None else x0) * self._faces
             starts.append(Points(unstable.member, nudged(unstable.x, 0.05)))
-            starts.append(Points.for_all(len(self._chunk), given))
+            starts.append(Points.for_all(len(self.chunk), given))
         ends = self.follow(Points.stacked(starts))
         if self._effort.thorough:
             ends = self._with_returns(ends)
@@ -112,12 +112,12 @@ class AttractorSearch:
         """The roots, and each other attractor among `ends` once."""
         others = ends.state[(ends.state.index == 0) & (ends.status == Status.OK)]
         states = States.stacked([self._roots.known, distinct_attractors(others, self.forced)])
-        states = with_unstable_cycles(self._chunk, states, self._effort.settings)
+        states = with_unstable_cycles(self.chunk, states, self._effort.settings)
         return self._with_ratio_errors(states, np.ones(len(states), bool)).ordered(self._species)
 
     def _with_ratio_errors(self, states: States, which: np.ndarray) -> States:
         extra: Vectors = np.zeros(states.x.shape)
-        members = self._chunk[states.member[which]]
+        members = self.chunk[states.member[which]]
         extra[which] = members.map(_ratio_effect, per_member={"x": states.mean[which]})["change"]
         return states.replace(error=states.error + extra, spread=states.spread + extra)
 

@@ -48,6 +48,8 @@ class Layout:
     """The labels along each dimension that a field names."""
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """Text and numbers that record the analysis and every setting that affects its result."""
+    recent: tuple[str, ...] = ()
+    """The fields that earlier releases lacked. A store that was begun without them goes on so."""
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of a field within one member."""

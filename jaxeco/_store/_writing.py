@@ -208,3 +208,14 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def as_begun(path: Any, layout: Layout) -> Layout:
+    """`layout` without those of its recent fields that the store at `path` lacks."""
+    folder = as_folder(path, "store")
+    if not layout.recent or not (folder / MANIFEST).exists():
+        return layout
+    held = Manifest.read(folder, "store").fingerprint["call"].get("the list of results", ())
+    lacking = set(layout.recent) - set(held)
+    fields = {name: spec for name, spec in layout.fields.items() if name not in lacking}
+    return dataclasses.replace(layout, fields=fields)

@@ -1,6 +1,5 @@
 """What the analyses that integrate over a design have in common."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,9 +8,9 @@ from jax import Array
 
 from .._codes import Status, count_codes
 from .._config import is_traced
-from .._ensemble import Chunk, Ensemble, Member, Table, overwrite, take
+from .._ensemble import Ensemble, Member
 from .._errors import InputError, warn
-from .._integrate import Settings, as_times, cancels, needs_stiff_solver
+from .._integrate import as_times, cancels
 from .._model import (
     Model,
     Over,
@@ -87,28 +86,3 @@ def warn_of_failures(status: "xr.DataArray") -> None:
             f"{counts[1:].sum():,} of {status.size:,} members stopped early and have NaN results: "
             f"{'; '.join(causes)}. See the result's status and t_end."
         )
-
-
-def with_stiff_rerun(
-    solved: Callable[[np.ndarray, Settings], Table], count: int, settings: Settings
-) -> Table:
-    """``solved(positions, settings)`` for `count` members, and again for those that are stiff."""
-    results = solved(np.arange(count), settings)
-    if settings.solver is None and (stiff := needs_stiff_solver(results["status"])).any():
-        overwrite(results, stiff, solved(np.flatnonzero(stiff), settings.for_stiff()))
-    return results
-
-
-def map_runs(
-    function: Callable[..., dict[str, Array]],
-    chunk: Chunk,
-    settings: Settings,
-    *shared: Any,
-    **extra: np.ndarray,
-) -> Table:
-    """Map ``function(member, settings, *shared)``, and again by the stiff solver where needed."""
-
-    def solved(some: np.ndarray, chosen: Settings) -> Table:
-        return chunk[some].map(function, chosen, *shared, per_member=take(extra, some))
-
-    return with_stiff_rerun(solved, len(chunk), settings)

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._codes import Status
+from .._codes import Regime, Status
 from .._config import double_precision
 from .._ensemble import Ensemble, run
-from .._errors import InputError, unknown_name
+from .._errors import InputError, unknown_name, warn
 from .._integrate import DEFAULT_MAX_STEPS, SUMMARIES, checked_settings
 from .._model import Every, Folder, Model, Over, Start, check_model, depends_on_time
 from ._shared import check_species_over, checked_times, design_start, warn_of_failures
@@ -100,6 +100,9 @@ def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
     A survivor is present, exceeds the density `above` at some time after the transient, and is
     not `declining`: a species that dies slowly is no survivor, however large it still is. A
     member that failed has none.
+
+    Where the `regime` is UNSETTLED the run is too short to tell: a survivor may yet go, and a rare
+    species return. That gives a warning, and is marked in the coordinate ``settled``.
     """
     if missing := [name for name in ("declining", "x_max") if name not in result]:
         raise InputError(
@@ -107,6 +110,14 @@ def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
             "Sweep with the default keep, or add them to it."
         )
     alive = (result["status"] == Status.OK) & ~result["declining"] & (result["x_max"] > above)
+    if "regime" in result:
+        unsettled = (result["status"] == Status.OK) & (result["regime"] == Regime.UNSETTLED)
+        alive = alive.assign_coords(settled=~unsettled.drop_attrs(deep=False))
+        if count := int(unsettled.sum()):
+            warn(
+                f"{count:,} of {unsettled.size:,} runs are too short to tell who survives: they "
+                "had not settled. Raise t1, or keep only those where .settled is true."
+            )
     return alive.rename("survives").drop_attrs(deep=False)
 
 

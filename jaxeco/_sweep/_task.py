@@ -1,5 +1,6 @@
 """The task of a sweep: the runs of a chunk of members, and the layout of their results."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from .._codes import Regime, SolverKind, Status
-from .._ensemble import Chunk, Field, Layout, Member, Table, overwrite, take
-from .._integrate import Settings, settle, stages, summarise
+from .._ensemble import Chunk, Field, Layout, Member, Table, overwrite, take, with_stiff_rerun
+from .._integrate import SUMMARIES, Settings, settle, stages, summarise
 from .._model import Model, provenance
-from ._shared import with_stiff_rerun
+from .._states import attract
+
+_TO_JUDGE = "x_final", "declining", "period"
 
 
 def _member(
@@ -30,10 +33,11 @@ def _settling_member(
     keep: tuple[str, ...],
     transient: Array,
     t1: Array,
+    may_stop: Array,
     legs: Array | None,
 ) -> dict[str, Array]:
     state = member.extra.get("state")
-    return settle(member.model, member.x0, transient, t1, settings, keep, state, legs)
+    return settle(member.model, member.x0, transient, t1, settings, keep, may_stop, state, legs)
 
 
 @dataclass(frozen=True)
@@ -57,10 +61,24 @@ class SweepTask:
         return take(results, np.argsort(order))
 
     def _solved(self, chunk: Chunk, settings: Settings) -> Table:
-        shared = settings, self.keep, self.transient, self.t1
-        options: dict[str, Any] = {"x64": self.dtype.itemsize == 8}
         if not self.until_settled:
-            return chunk.map(_member, *shared, self.ts, **options)
+            shared = settings, self.keep, self.transient, self.t1, self.ts
+            return chunk.map(_member, *shared, x64=self.dtype.itemsize == 8)
+        results = self._in_stages(chunk, settings, may_stop=True)
+        stopped = np.flatnonzero((results["status"] == Status.OK) & results["stopped"])
+        ends = take(results, stopped)
+        x = np.where(ends["declining"], 0, ends["x_final"]).astype(float)
+        t, period = (ends[name].astype(float) for name in ("t_end", "period"))
+        plain = dataclasses.replace(settings, extinct_below=None)
+        doubtful = stopped[~attract(chunk[stopped], x, t, period, plain)]
+        if doubtful.size:
+            overwrite(results, doubtful, self._in_stages(chunk[doubtful], settings, may_stop=False))
+        return results
+
+    def _in_stages(self, chunk: Chunk, settings: Settings, may_stop: bool) -> Table:
+        keep = tuple(name for name in SUMMARIES if name in (*self.keep, *_TO_JUDGE))
+        shared = settings, keep, self.transient, self.t1, np.bool_(may_stop)
+        options: dict[str, Any] = {"x64": self.dtype.itemsize == 8}
         results: Table = {}
         going, state = np.arange(len(chunk)), chunk.map(_settling_member, *shared, None, **options)
         for legs in stages():

@@ -15,6 +15,7 @@ from ._canvas import draw_categories, draw_values, is_geometric, swept_names
 from ._style import COLOURS, DARK, GREY, axes, text
 
 _MOST_NAMES = 6
+_RARER = "#8C7B6B"
 
 
 def _with_failures(result: xr.Dataset, codes: xr.DataArray, first: int) -> xr.DataArray:
@@ -49,15 +50,17 @@ def survivor_map(
     """Which species survive in each member of a sweep, as `jaxeco.survivors` judges.
 
     Where species take turns at ever lower densities, none has a lasting floor, and the map says
-    "heteroclinic". `x` and `y` choose the swept quantities to draw.
+    "heteroclinic". Where a run had not settled it says "too short to tell". `x` and `y` choose the
+    swept quantities to draw.
     """
     inflow = json.loads(result.attrs.get("inflow", "[]"))
     states = result["state"].values.tolist()
     names = [name for name in states if name not in inflow] or states
-    alive = survivors(result, above=above).sel(state=names).transpose(..., "state")
-    ordinary = result["status"] == Status.OK
-    if "regime" in result:
-        ordinary = ordinary & (result["regime"] != Regime.HETEROCLINIC)
+    regime = result.get("regime", Regime.EQUILIBRIUM)
+    alive = survivors(result.drop_vars("regime", errors="ignore"), above=above)
+    alive = alive.sel(state=names).transpose(..., "state")
+    ordinary = (result["status"] == Status.OK) & (regime != Regime.HETEROCLINIC)
+    ordinary &= regime != Regime.UNSETTLED
     rows = alive.values[ordinary.transpose(*alive.dims[:-1]).values]
     found, which, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
     common = np.argsort(-counts, kind="stable")[: len(COLOURS) - 1]
@@ -67,9 +70,10 @@ def survivor_map(
     codes = xr.full_like(ordinary, len(shown) + 1, dtype=int).transpose(*alive.dims[:-1]).compute()
     codes.values[ordinary.transpose(*codes.dims).values] = rank[which.ravel()]
     labels = [_community_label(names, found[i]) for i in shown]
-    labels += [f"{len(found) - len(shown)} rarer sets", "heteroclinic", *_FAILURE_LABELS]
-    colours = [*COLOURS[: len(shown)], GREY, COLOURS[-1], *_FAILURE_COLOURS]
-    codes = _with_failures(result, codes, len(shown) + 2)
+    labels += [f"{len(found) - len(shown)} rarer sets", "heteroclinic", "too short to tell"]
+    colours = [*COLOURS[: len(shown)], _RARER, COLOURS[-1], GREY, *_FAILURE_COLOURS]
+    codes = codes.where(regime != Regime.UNSETTLED, len(shown) + 2)
+    codes, labels = _with_failures(result, codes, len(shown) + 3), labels + _FAILURE_LABELS
     return draw_categories(axes(ax), codes, labels, colours, "Survivors", x, y)
 
 

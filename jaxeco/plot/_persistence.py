@@ -23,7 +23,7 @@ _Community = frozenset[str]
 _MOST_COMMUNITIES = 256
 _MOST_LABELS_A_ROW = 16
 _END, _CYCLE, _ATTRACTING = "#B5E3D3", COLOURS[0], COLOURS[5]
-_SHOWN = ("verdict", "margin", "end_state")
+_SHOWN = ("verdict", "typical_verdict", "margin", "end_state")
 
 
 def invasion_graph(
@@ -140,7 +140,7 @@ def persistence_map(
 
     Args:
         result: From `jaxeco.persistence_map`.
-        show: "verdict", "margin" or "end_state".
+        show: "verdict", "typical_verdict", "margin" or "end_state".
         x, y: The swept quantities for the axes. They default to the first and the second.
         ax: The axes to draw on.
     """
@@ -149,9 +149,15 @@ def persistence_map(
     if not isinstance(result, xr.Dataset) or show not in result:
         raise InputError("plot.persistence_map needs the Dataset from jaxeco.persistence_map.")
     values, ax = result[show].compute(), axes(ax)
-    if show == "verdict":
+    if show.endswith("verdict"):
         colours = [GREY, COLOURS[0], COLOURS[1]]
-        return draw_categories(ax, values, list(map(_words, Verdict)), colours, "Verdict", x, y)
+        labels = list(map(_words, Verdict))
+        if show == "verdict" and "typical_verdict" in result:
+            coexist = (result["typical_verdict"] == Verdict.PERMANENT).compute()
+            values = values.where(~coexist | (values == Verdict.PERMANENT), len(labels))
+            labels, colours = [*labels, "only typical starts coexist"], [*colours, COLOURS[2]]
+        title = "Verdict" if show == "verdict" else "For typical starts"
+        return draw_categories(ax, values, labels, colours, title, x, y)
     if show == "margin":
         sizes = np.abs(values.values[np.isfinite(values.values)])
         limit = float(np.quantile(sizes, 0.95) if sizes.any() else 0) or 1

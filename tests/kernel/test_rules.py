@@ -184,6 +184,7 @@ def matrices(x, m, i, j):
     return [
         *triangles,
         *(lax.linalg.lu(a) for a in (m, m[:-1], m[:, :2], m.at[:, 1].set(0), jnp.stack([m, m.T]))),
+        lax.linalg.lu_pivots_to_permutation(lax.linalg.lu(jnp.stack([m, m.T]))[1], n),
         jnp.linalg.solve(m, x),
         jax.grad(lambda b: jnp.linalg.solve(definite, b)[0])(x),
         jnp.linalg.inv(definite),

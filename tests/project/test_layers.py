@@ -12,8 +12,8 @@ LAYERS = [
     ["solvers", "_integrate"],
     ["_store"],
     ["_ensemble"],
-    ["_sweep"],
     ["_states"],
+    ["_sweep"],
     ["theory", "_stability", "_persistence", "_fitting", "_loops"],
     ["_io", "loops", "plot", "_cli", "__init__", "__main__"],
 ]
