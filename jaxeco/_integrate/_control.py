@@ -113,7 +113,9 @@ class StepControl:
         # An inflow that sets in abruptly can be placed no better than time is resolved.
         slack = 64 * self._shortest(step.end.t) / (step.end.t - step.start.t)
         errors, y, x = [], [], []
-        parts = zip(attempt.errors, step.start.y, step.end.y, step.end.x, strict=True)
+        rises = [series[1] for series in step.coefficients]
+        beyond = system.unless_vast(attempt.errors, rises, step.start.weights)
+        parts = zip(beyond, step.start.y, step.end.y, step.end.x, strict=True)
         for log, (error, y0, y1, x1) in zip(system.logarithmic, parts, strict=True):
             error = lax.abs(error) * (1 / self._settings.rtol)
             if not log:

@@ -149,6 +149,13 @@ class Graph:
     as_written: bool
     """Whether it may round rates away, so that it serves only for series that are checked."""
 
+    def has_poles(self) -> bool:
+        """Whether a rate may grow without bound as a density vanishes."""
+        return any(
+            node.op in ("pow", "sqrt") or (node.op == "div" and node.args[1].op != "add")
+            for node in in_order(self.rates)
+        )
+
     def evaluate(self, t: Any, x: Sequence[Any]) -> tuple[Any, ...]:
         values = {self.time: t, **dict(zip(self.densities, x, strict=True))}
 

@@ -29,6 +29,7 @@ _STEADY = 0.1  # the most that a constant rate may seem to vary
 _AT_THE_END = 1e-3  # of a leg
 _FELT = 3  # times a species' rate of decline: the most that its going may change another rate
 _DRIFT = 0.03  # of the amplitude: a one-way change beyond this is a transient
+_LASTS = 0.97  # of its size some legs before
 _RARE = 1e-4  # of its present density
 _TURNS_THAT_TELL = 4  # so many alike in a row are no coincidence
 _LEAST_TO_COME = 1 / 3  # of the last change, however fast changes seem to shrink
@@ -127,7 +128,7 @@ class _Evidence:
         self._error = wander + self._noise * (self._span[-1] < self._noise)
         self._watched = system.join(section.choice) > 0
         self._amplitude = jnp.where(self._watched, self._span, 0).sum(axis=1)
-        self.period, self._restless = _rhythm(legs.intervals[-1])
+        self.period, self._restless = _rhythm(legs.intervals[-1], legs.intervals[0], self._noise)
 
     def _log_rates(self, densities: Array) -> Array:
         rates = self._system.join(self._system.rates(self._point.t, self._system.split(densities)))
@@ -256,7 +257,7 @@ class _Evidence:
         other = places + np.arange(-most, most + 1)[:, None]  # shift × place
         overlaps = (other >= 0) & (other < places.size)
         apart = jnp.abs(jnp.stack(earlier)[:, other.clip(0, places.size - 1)] - last)
-        alike = (apart < _SAME_INTERVAL * last) | ~overlaps
+        alike = (apart < max(_SAME_INTERVAL, 3 * self._noise) * last) | ~overlaps
         return alike.all(axis=2).any(axis=1).sum() > len(earlier) / 2
 
     def is_over(self, equilibrium: Array, declining: Array) -> Array:
@@ -269,20 +270,27 @@ class _Evidence:
         return jnp.where(declining, self.absent | steady, quiet).all()
 
 
-def _rhythm(intervals: Array) -> tuple[Array, Array]:
+def _rhythm(intervals: Array, earlier: Array, noise: float) -> tuple[Array, Array]:
     """The period with which the intervals between crossings repeat, and whether they never will.
 
-    The newest is first, and NaN stands for those that have not happened.
+    The newest is first, and NaN stands for those that have not happened. `earlier` are those of
+    some legs before.
     """
     lags = np.arange(1, (CROSSINGS - 1) // 2 + 1)
     later = np.arange(CROSSINGS - 1) + lags[:, None]
-    padded = jnp.concatenate([intervals, jnp.full_like(intervals, jnp.nan)])
-    change = intervals - padded[later]  # lag × pair
+    change, before = (  # lag × pair
+        v - jnp.concatenate([v, jnp.full_like(v, jnp.nan)])[later] for v in (intervals, earlier)
+    )
     size = jnp.nan_to_num(jnp.abs(change))
     periods = jnp.cumsum(intervals[: lags.size])
     alike = size * lags[:, None].astype(size.dtype) < _SAME_INTERVAL * periods[:, None]
     complete = ~jnp.isnan(intervals[2 * lags - 1])
-    fits = complete & alike.all(axis=1)
+    # Just past a period doubling, turns alternate by very little, but go on doing so.
+    most = size.max(axis=1)
+    twice = jnp.where(2 * lags <= lags.size, most[np.minimum(2 * lags, lags.size) - 1], jnp.inf)
+    lasts = most > _LASTS * jnp.nanmax(jnp.abs(before), axis=1)
+    doubled = lasts & (most > noise * periods) & (twice < most / _CLEARLY)
+    fits = complete & alike.all(axis=1) & ~doubled
     period = jnp.where(fits, periods, jnp.inf).min()
     # Intervals that converge change one way at some lag, or ever less.
     wavers = (change[:, 1:] * change[:, :-1] < 0).any(axis=1)[:3].all()

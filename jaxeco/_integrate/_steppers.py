@@ -75,7 +75,10 @@ class TaylorStepper:
             system.graph, system.logarithmic, start.t, unit, start.x, system.floor, order
         )
         coefficients = tuple((y, *terms) for y, terms in zip(start.y, series, strict=True))
-        terms = (tuple(c[k] for c in coefficients) for k in (-1, -2))
+        rises = [c[1] for c in coefficients]
+        terms = (
+            system.unless_vast([c[k] for c in coefficients], rises, start.weights) for k in (-1, -2)
+        )
         last, before = (largest(system.relative(term, start.y)) for term in terms)
         allowed = lax.stop_gradient(unit) * power(last * (1 / self._last_term), -1 / order)
         offered = lax.stop_gradient(t1 - start.t)

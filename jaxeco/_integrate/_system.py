@@ -24,6 +24,7 @@ Parts = tuple[Array, ...]
 
 _MOST_SCALAR_VARIABLES = 6
 _MOST_SCALAR_OPERATIONS = 130
+_VAST = 1e6
 
 
 def largest(parts: Iterable[Array]) -> Array:
@@ -141,6 +142,19 @@ class System:
         return tuple(
             lax.abs(change) if log else lax.abs(change) / (lax.abs(part) + self.negligible)
             for change, part, log in zip(changes, y, self.logarithmic, strict=True)
+        )
+
+    def unless_vast(self, errors: Sequence[Array], rises: Sequence[Array], weights: Parts) -> Parts:
+        """`errors`, but none for an absent species whose logarithm `rises` vastly.
+
+        Its rate has the floor as a divisor, and only the sign of that means anything.
+        """
+        if self.graph is not None and not self.graph.has_poles():
+            return tuple(errors)
+        parts = zip(errors, rises, weights, self.logarithmic, strict=True)
+        return tuple(
+            jnp.where((weight == 0) & (jnp.abs(rise) > _VAST), 0, error) if log else error
+            for error, rise, weight, log in parts
         )
 
     def resolution(self, t: Array) -> Array:

@@ -18,7 +18,6 @@ _NOUNS = {
     Kind.UNSETTLED: "unsettled run",
 }
 _PROOF = "This is a proof: the model is Lotka-Volterra, so its equilibria give every invasion rate."
-_BY_CHANCE = "This is not a proof: it takes for granted that typical orbits miss the saddles."
 _NUMERICAL = (
     "This is numerical evidence, not a proof: it rests on the states found by Newton's method and "
     "by runs from several starts."
@@ -49,19 +48,13 @@ class Evidence:
         self._signs, self._everyone = group.signs, group.everyone
         self._boundary = group.signs.boundary(group.everyone)
 
-    @property
-    def is_proof(self) -> bool:
-        reason, lap = self._judgement.reason[0], self._judgement.laps[0]
-        by_chance = reason == Reason.HETEROCLINIC and lap is None
-        return bool(self._known.exact and reason < Reason.ZERO_RATE and not by_chance)
-
     def __str__(self) -> str:
         reason = Reason(self._judgement.reason[0])
         text = _FIXED.get(reason) or getattr(self, f"_{reason.name.lower()}")()
         if reason >= Reason.ZERO_RATE:
             return f"Undecided: {text} Neither a proof nor numerical evidence settles it."
         opening = "Permanent" if reason <= Reason.WEIGHTS else "Not permanent"
-        basis = _PROOF if self.is_proof else _BY_CHANCE if self._known.exact else _NUMERICAL
+        basis = _PROOF if self._judgement.proof(self._known.exact)[0] else _NUMERICAL
         return f"{opening}: {text} {basis}"
 
     def _label(self, community: int) -> str:
@@ -101,6 +94,12 @@ class Evidence:
         )
 
     def _weights(self) -> str:
+        if self._judgement.by_runs[0]:
+            return (
+                "orbits are bounded, and every community that lacks a species can be invaded. The "
+                f"signs allow cycles among {self._cycles()}, but runs of the invasions show that "
+                "none closes that could attract."
+            )
         return (
             "orbits are bounded, and every community that lacks a species can be invaded. "
             f"Invasions may cycle among {self._cycles()}, but the linear programme finds an "

@@ -10,8 +10,8 @@ from .._model import subset, unpacked
 from ._depths import drift
 from ._groups import SignGroup, by_signs
 from ._heteroclinic import Lap, attracting_laps
+from ._invasions import by_typical_drift, dead_ends, typical_rows
 from ._known import KnownStates
-from ._typical import by_typical_drift, typical_rows
 from ._weights import best_weights, least_growth
 
 _VERDICTS = np.full(len(Reason), Verdict.UNDECIDED, np.int8)
@@ -37,6 +37,8 @@ class Judgement:
 
     reason: np.ndarray
     typical_verdict: np.ndarray
+    by_runs: np.ndarray
+    """Whether runs had to show where invasions lead, so that the verdict is no proof."""
     margin: np.ndarray
     end_states: list[tuple[int, ...]]
     laps: list[Lap | None]
@@ -44,6 +46,10 @@ class Judgement:
     @property
     def verdict(self) -> np.ndarray:
         return _VERDICTS[self.reason]
+
+    def proof(self, exact: bool) -> np.ndarray:
+        """Whether each verdict is proved, given whether the states were solved for."""
+        return exact & (self.verdict != Verdict.UNDECIDED) & ~self.by_runs
 
 
 def least_best_rate(group: SignGroup, rows: np.ndarray, face: int) -> np.ndarray:
@@ -79,10 +85,11 @@ def judge(known: KnownStates) -> Judgement:
     """Whether each member is permanent, and where its assembly can end."""
     count = len(known.doubt)
     reasons, typical = np.zeros((2, count), np.int8)
-    result = Judgement(reasons, typical, np.zeros(count), [()] * count, [None] * count)
+    by_runs, margins = np.zeros(count, bool), np.zeros(count)
+    result = Judgement(reasons, typical, by_runs, margins, [()] * count, [None] * count)
     for group in by_signs(known):
         members = group.members
-        reason, margin, laps = _decide(known, group)
+        reason, margin, by_runs[members], laps = _decide(known, group)
         result.reason[members], result.margin[members] = reason, margin
         permanent = _VERDICTS[reason] == Verdict.PERMANENT
         ends = end_states(known, group, group.everyone)
@@ -95,12 +102,12 @@ def judge(known: KnownStates) -> Judgement:
 
 def _decide(
     known: KnownStates, group: SignGroup
-) -> tuple[np.ndarray, np.ndarray, list[Lap | None]]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Lap | None]]:
     signs, everyone, members = group.signs, group.everyone, group.members
     rows, laps = signs.boundary(everyone), [None] * len(members)
     if subset(everyone, signs.falls[rows]).any():
         reason = np.full(len(members), Reason.UNINVADABLE)
-        return reason, least_best_rate(group, rows, everyone), list(laps)
+        return reason, least_best_rate(group, rows, everyone), reason < 0, list(laps)
     obstacle, doubt = known.obstacle[members], _doubt(known, group)
     holds, margin, undecided, cycles = repulsion(group, rows, everyone)
     found: list[Lap | None] = list(laps)
@@ -111,13 +118,10 @@ def _decide(
             for position, lap in zip(open_, searched, strict=True):
                 found[position] = lap
     attracts = np.array([lap is not None for lap in found])
-    open_ = np.flatnonzero(~holds & ~attracts & (doubt == 0) & (obstacle == 0) & bool(cycles))
-    for k in open_:
-        rate, repels = drift(signs.residents[rows], group.rates[k, rows], group.spread[k, rows])
-        if rate > 0 and repels:
-            holds[k], margin[k] = True, rate
-    open_ = open_[~holds[open_]]
-    attracts[open_] = by_typical_drift(known, group, open_) == Verdict.NOT_PERMANENT
+    open_ = ~holds & ~attracts & (doubt == 0) & (obstacle == 0) & bool(cycles)
+    verdict, rate, by_runs = _by_depths(known, group, np.flatnonzero(open_))
+    holds, margin = holds | (verdict == Verdict.PERMANENT), np.where(rate > 0, rate, margin)
+    attracts |= verdict == Verdict.NOT_PERMANENT
     cases = [
         (attracts, Reason.HETEROCLINIC),
         (obstacle > 0, obstacle),
@@ -129,7 +133,35 @@ def _decide(
     reason = np.select(conditions, reasons, Reason.UNRESOLVED_CYCLE)
     # Rates on the boundary say nothing of how far off a fault that lies elsewhere is.
     elsewhere = ((obstacle > 0) & holds) | (doubt > 0) | ~np.isfinite(margin)
-    return reason, np.where(elsewhere, np.nan, margin), found
+    return reason, np.where(elsewhere, np.nan, margin), by_runs, found
+
+
+def _by_depths(
+    known: KnownStates, group: SignGroup, which: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Verdicts for the members at positions `which`, whose cycles no simpler test has decided.
+
+    With them come the margins of those that are permanent, and whether each rests on runs.
+    """
+    signs, count, rows = group.signs, len(group.members), group.signs.boundary(group.everyone)
+    verdict, margin = np.zeros(count, np.int8), np.zeros(count)
+    for k in which:
+        rate, repels = drift(signs.residents[rows], group.rates[k, rows], group.spread[k, rows])
+        verdict[k], margin[k] = (Verdict.PERMANENT, rate) if repels and rate > 0 else (0, 0)
+    which = which[verdict[which] == Verdict.UNDECIDED]
+    by_runs = np.isin(np.arange(count), which)
+    attracts = by_typical_drift(known, group, which) == Verdict.NOT_PERMANENT
+    verdict[which[attracts]], which = Verdict.NOT_PERMANENT, which[~attracts]
+    ends = dead_ends(known, group, which, rows) if which.size else np.zeros((0, 0), bool)
+    for pattern in np.unique(ends[ends.any(axis=1)], axis=0):
+        rest, some = (
+            repulsion(group, rows[~pattern], group.everyone),
+            which[(ends == pattern).all(1)],
+        )
+        least = np.minimum(rest.margin, least_best_rate(group, rows, group.everyone))
+        some = some[rest.holds[some] & ~subset(group.everyone, signs.may_fall[rows]).any()]
+        verdict[some], margin[some] = Verdict.PERMANENT, least[some]
+    return verdict, margin, by_runs
 
 
 def _for_typical_starts(

@@ -74,7 +74,10 @@ def _judged(chunk: Chunk, equilibria: EquilibriumSearch, effort: Effort) -> Tabl
     return {
         name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("verdict", "typical_verdict", "margin", "reason")
-    } | {"end_state": np.array(labels, _label_type(species))}
+    } | {
+        "end_state": np.array(labels, _label_type(species)),
+        "proof": np.concatenate([part.proof(equilibria.exact) for part in parts]),
+    }
 
 
 def _label_type(species: tuple[str, ...]) -> np.dtype[Any]:
@@ -117,8 +120,8 @@ def persistence_map(
 
     Returns:
         A Dataset over the swept names. ``verdict`` holds `Verdict` codes, ``typical_verdict``
-        those for almost every start, and ``reason`` names what decided the first.
-        ``end_state`` is a label such as "x1+y", several joined by " | ", or empty
+        those for almost every start, ``reason`` what decided the first, and ``proof`` whether
+        that is proved. ``end_state`` is a label such as "x1+y", several joined by " | ", or empty
         if none was found. ``margin``, in 1/time, is the rate of the best invader at the state
         where that is least, or the weighted rate on a cycle of invasions if that is less. It is
         positive where the model is permanent and passes through zero at a threshold. It is NaN
@@ -136,17 +139,21 @@ def persistence_map(
         "typical_verdict": Field.of_codes("the same for almost every start", Verdict.UNDECIDED),
         "margin": Field("least growth rate from the boundary"),
         "end_state": Field("communities that cannot be invaded", (), label, ""),
+        "proof": Field("whether the verdict is proved", (), bool, False),
         "reason": Field.of_codes("what decided the verdict", Reason.NOT_COMPUTED),
     }
     evidence = "proof" if task.equilibria.exact else "numerical"
     attrs = provenance("persistence_map", model, starts=starts, evidence=evidence)
-    layout = Layout(fields, attrs=attrs, recent=("typical_verdict",))
+    layout = Layout(fields, attrs=attrs, recent=("typical_verdict", "proof"))
     result = run(task, ensemble, layout, block=256, store=store, client=client, progress=progress)
     if failed := count_codes(result["reason"], len(Reason))[Reason.FAILED]:
         warn(
             f"{failed:,} of {result['reason'].size:,} members are undecided because a run failed "
             "or the model gave NaN. See the result's reason."
         )
+    if task.equilibria.exact and "proof" in result:
+        runs = int((~result["proof"] & (result["verdict"] != Verdict.UNDECIDED)).sum())
+        result.attrs["evidence"] += f", but numerical for {runs:,}" * bool(runs)
     return result
 
 

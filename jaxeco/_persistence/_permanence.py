@@ -38,7 +38,7 @@ class Permanence:
     evidence: str
     """What decided, in plain words."""
     proof: bool
-    """Whether the verdict is proved, as it is for a Lotka-Volterra model, and not numerical."""
+    """Whether the verdict is proved, as it usually is for a Lotka-Volterra model."""
     margin: float
     """How fast the boundary repels where it does so least, in 1/time; see `persistence_map`."""
     species: tuple[str, ...]
@@ -115,8 +115,9 @@ def permanence(model: Model, *, starts: int = DEFAULT_STARTS) -> Permanence:
     invasion graph is acyclic (Hofbauer and Schreiber 2022) or its cycles have average Lyapunov
     functions (Garay and Hofbauer 2003). Otherwise the verdict is UNDECIDED.
 
-    For a Lotka-Volterra model, however it is written, the verdict is a proof. For any other it
-    is numerical evidence, since a search can miss a state.
+    For a Lotka-Volterra model, however it is written, the verdict is a proof, unless runs had to
+    show where invasions lead. For any other it is numerical evidence, since a search can miss a
+    state.
 
     Args:
         model: Up to 14 species if it is Lotka-Volterra, and up to 8 otherwise. It may be forced or
@@ -154,7 +155,7 @@ def conclude(chunk: Chunk, found: KnownStates) -> Permanence:
         verdict=verdict,
         typical_verdict=Verdict(judgement.typical_verdict[0]),
         evidence=str(evidence),
-        proof=evidence.is_proof,
+        proof=bool(judgement.proof(found.exact)[0]),
         margin=float(judgement.margin[0]),
         species=model.species,
         communities=named(communities),

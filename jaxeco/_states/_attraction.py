@@ -3,6 +3,8 @@
 A run can linger on a saddle or an unstable cycle for longer than any test of its path can wait.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +17,9 @@ from ._near import settled_near
 from ._records import Flags, Numbers, Points, Vectors, logs
 from ._stability import Stability, stability_of, without_sliding
 
-_SAME_EQUILIBRIUM = 0.02
+_SAME_STATE = 0.02
+_NUDGE = 1e-4
+_CURVATURE = 30  # allowed for: the change in a multiplier for a change in log density
 
 
 def attract(chunk: Chunk, x: Vectors, t: Numbers, period: Numbers, settings: Settings) -> Flags:
@@ -25,7 +29,7 @@ def attract(chunk: Chunk, x: Vectors, t: Numbers, period: Numbers, settings: Set
     """
     result, cycles, ends = np.zeros(len(x), bool), period > 0, Points(np.arange(len(x)), x)
     if (steady := np.flatnonzero(~cycles)).size:
-        found = settled_near(chunk, ends[steady], _SAME_EQUILIBRIUM)
+        found = settled_near(chunk, ends[steady], _SAME_STATE)
         result[found.member] = stability_of(found, chunk.model.is_species, chunk).stable
     if cycles.any():
         result[cycles] = _cycles_attract(chunk, ends[cycles], t[cycles], period[cycles], settings)
@@ -36,28 +40,34 @@ def _turn(member: Member, settings: Settings) -> dict[str, Array]:
     model, x, period = member.model, member.extra["x"], member.extra["period"]
     model = from_time(model, member.extra["t"]) if is_forced(model) else model
     run = summarise(model, x, 0 * period, period, settings, ["x_final"])
+    x = run["x_final"]
     velocity = model.rates(0.0, x) / jnp.where(model.is_species, 1, x)
-    return {"x": run["x_final"], "status": run["status"], "velocity": velocity}
+    return {"x": x, "status": run["status"], "velocity": velocity}
 
 
 def _cycles_attract(
     chunk: Chunk, ends: Points, t: Numbers, period: Numbers, settings: Settings
 ) -> Flags:
-    """Multipliers by finite differences, which cost a tenth of those that shooting gives."""
+    """Multipliers by finite differences, which cost far less than those that shooting gives."""
     (count, size), present = ends.x.shape, ends.x > 0
-    nudge = 0.1 * settings.rtol**0.5
     row, along = np.nonzero(present)
-    lanes = np.append(np.arange(count), row)
-    x = ends.x[lanes]
-    x[count + np.arange(len(row)), along] *= np.exp(nudge)
-    extra = {"x": x, "t": t[lanes], "period": period[lanes]}
-    runs = map_runs(_turn, chunk[ends.member[lanes]], settings, **extra)
-    after = logs(runs["x"])
+    # Each orbit takes lanes for a whole turn, for half of one, and for each variable nudged.
+    lanes = np.r_[:count, :count, row]
+    x, spans = ends.x[lanes], np.r_[period, period / 2, period[row]]
+    x[2 * count + np.arange(len(row)), along] *= np.exp(_NUDGE)
+    fine = dataclasses.replace(settings, rtol=min(settings.rtol, _NUDGE**2), extinct_below=None)
+    runs = map_runs(_turn, chunk[ends.member[lanes]], fine, x=x, t=t[lanes], period=spans)
+    whole, half, nudged = np.split(logs(runs["x"]) - logs(ends.x)[lanes], [count, 2 * count])
     monodromy = np.zeros((count, size, size))
-    monodromy[row, :, along] = present[row] * (after[count:] - after[row]) / nudge
-    if not is_forced(chunk.model):
-        monodromy = without_sliding(monodromy, np.where(present, runs["velocity"][:count], 0))
+    monodromy[row, :, along] = present[row] * (nudged - whole[row]) / _NUDGE
+    velocity = np.where(present & (not is_forced(chunk.model)), runs["velocity"][:count], 0)
     sound = np.bincount(lanes, runs["status"] != Status.OK) == 0
     sound &= np.isfinite(monodromy).all(axis=(1, 2))
-    values = np.linalg.eigvals(np.where(sound[:, None, None], monodromy, 0))
-    return sound & Stability.of_multipliers(values, 30 * nudge).stable
+    # A fading alternation makes a cycle look like one of twice its period.
+    sound &= np.abs(half).max(axis=1) > _SAME_STATE
+    monodromy = np.where(sound[:, None, None], without_sliding(monodromy, velocity), 0)
+    # Multipliers change as one leaves the orbit, on which the run does not yet quite lie.
+    miss = without_sliding(whole[..., None], velocity)
+    away = np.abs(np.linalg.solve((1 + 1e-9) * np.eye(size) - monodromy, miss)).max(axis=1)
+    errors = _CURVATURE * (_NUDGE + away)
+    return sound & Stability.of_multipliers(np.linalg.eigvals(monodromy), errors).stable

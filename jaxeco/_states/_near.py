@@ -1,11 +1,13 @@
 """The equilibria that Newton's method reaches from given starts."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._ensemble import Chunk, Member
 from ._newton import assess, newton
-from ._records import Equilibria, Flags, Points, face_keys, first_copies, logs
+from ._records import Equilibria, Flags, Points, Vectors, face_keys, first_copies, logs
 
 _SAME_ROOT = 1e-7
 _MANY_COPIES = 256  # for each member, above which most are first removed by rounding
@@ -57,3 +59,19 @@ def settled_near(chunk: Chunk, ends: Points, within: float) -> Equilibria:
     found = equilibria_near(chunk, ends)
     x = ends.x[np.searchsorted(ends.member, found.member)]
     return found[np.asarray((np.abs(found.x - x) <= within * x).all(axis=1))]
+
+
+def _ratio_effect(member: Member) -> dict[str, Array]:
+    model, x = member.model, member.extra["x"]
+    absent = model.is_species & (x == 0)
+    own, rare = np.eye(len(x), dtype=bool), x + 1e-80 * absent
+    rates = jax.vmap(model.rates, (None, 0))
+    # Each keeps its own density while another becomes commoner, or all others rarer.
+    usual, alone = model.rates(0.0, rare), jnp.diagonal(rates(0.0, jnp.where(own, rare, x)))
+    others = jnp.where(own, alone, rates(0.0, rare + 1e-60 * jnp.diag(absent)))
+    return {"change": jnp.where(absent, jnp.abs(others - usual).max(axis=0), 0)}
+
+
+def ratio_errors(chunk: Chunk, points: Points) -> Vectors:
+    """How far invasion rates depend on the ratios among absent species, as in x/(x + y)."""
+    return chunk[points.member].map(_ratio_effect, per_member={"x": points.x})["change"]

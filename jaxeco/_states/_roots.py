@@ -5,6 +5,7 @@ import numpy as np
 from .._ensemble import Chunk
 from .._integrate import Settings
 from ._near import equilibria_near
+from ._newton import ONLY_FLOOR
 from ._records import Equilibria, Flags, Kind, Numbers, Points, States, face_keys, first_copies
 from ._runs import run
 from ._shooting import Orbits, shoot
@@ -12,11 +13,15 @@ from ._stability import Stability, stability_of
 
 _SAME_EQUILIBRIUM, _SAME_ORBIT = 2e-7, 2e-4
 _SAME_MULTIPLIER = 1e-5
+_VAST = 1e6
 _SAFETY = 3  # on the estimated error of a rate on a cycle
 
 
 def equilibrium_states(found: Equilibria, stability: Stability) -> States:
-    links = np.abs(found.jacobian * found.jacobian.swapaxes(1, 2))
+    links = np.sqrt(np.abs(found.jacobian * found.jacobian.swapaxes(1, 2)))
+    # An invasion rate with the floor as a divisor is no speed.
+    slowest = np.where(links > ONLY_FLOOR, links, np.inf).min(axis=(1, 2), initial=np.inf)
+    links = np.where((found.x[..., None] == 0) & (links > _VAST * slowest[:, None, None]), 0, links)
     return States.at(
         found,
         rates=found.rates,
@@ -25,7 +30,7 @@ def equilibrium_states(found: Equilibria, stability: Stability) -> States:
         repels=stability.repels,
         singular=found.singular,
         index=stability.index,
-        speed=np.sqrt(links.max(axis=(1, 2), initial=0)),
+        speed=links.max(axis=(1, 2), initial=0),
     )
 
 

@@ -8,7 +8,7 @@ from .._ensemble import Chunk, Member
 from .._model import Model, packed, subset, usual_start
 from ._faces import place_among, with_subfaces
 from ._index import miscounted
-from ._near import equilibria_near
+from ._near import equilibria_near, ratio_errors
 from ._records import Equilibria, Masks, Points, Vectors
 from ._stability import stability_of
 
@@ -49,6 +49,10 @@ def _near_starts(known: Vectors, faces: Masks, factors: Vectors) -> np.ndarray:
     return centres[chosen[:, np.arange(count) // 4 % chosen.shape[1]]] * factors * faces[:, None]
 
 
+def _distinct(levels: np.ndarray, decimals: int) -> np.ndarray:
+    return levels[np.unique(np.log10(levels).round(decimals), return_index=True)[1]]
+
+
 def _crossed_starts(
     known: Vectors, face: np.ndarray, species: np.ndarray, count: int, seed: int
 ) -> Vectors:
@@ -61,9 +65,9 @@ def _crossed_starts(
     parents = np.empty((2, count, len(face)))
     limiting = rng.uniform(size=parents.shape) < rng.uniform(-1, 1.5, (count, 1)) * species.any()
     for i, column in enumerate(known.T):
-        levels = column[np.unique(np.log10(column + 1e-300).round(2), return_index=True)[1]]
-        levels = levels[levels > 0] if levels.any() else scale[[i]]
-        low = levels if species[i] else levels[levels < 2 * levels[0]]
+        column = column[column > 0] if column.any() else scale[[i]]
+        levels = _distinct(column, 1)
+        low = levels if species[i] else _distinct(column[column < 2 * column.min()], 2)
         choices = (rng.choice(some, (2, count)) for some in (low, levels))
         parents[..., i] = np.where(limiting[..., i], *choices)
     between = rng.uniform(size=(count, 1)) < rng.uniform(0, 0.5, (count, len(face)))
@@ -78,9 +82,11 @@ def _rates(member: Member) -> dict[str, Array]:
 def _unbalanced(chunk: Chunk, faces: Masks, known: Equilibria) -> Open:
     """Where the indices are wrong, unless orbits plainly escape, which excuses that."""
     species = chunk.model.is_species
-    wrong = miscounted(known, stability_of(known, species), chunk, faces)
-    if not wrong.any():
+    stability = stability_of(known, species)
+    if not (wrong := miscounted(known, stability, chunk, faces)).any():
         return wrong
+    known = known.replace(rate_error=known.rate_error + ratio_errors(chunk, known))
+    wrong = miscounted(known, stability, chunk, faces)
     raised = species if species.any() else ~species
     far = Points.for_all(len(chunk), faces * typical(known.x) * np.where(raised, _FAR, 1))
     rates = chunk[far.member].map(_rates, per_member={"x": far.x})["rates"]

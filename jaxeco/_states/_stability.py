@@ -29,7 +29,9 @@ class Stability(Rows):
     """The eigenvalue with the largest real part, or the multiplier of largest modulus."""
 
     @classmethod
-    def of_multipliers(cls, values: Complex[np.ndarray, "row value"], error: float) -> "Stability":
+    def of_multipliers(
+        cls, values: Complex[np.ndarray, "row value"], error: np.ndarray | float
+    ) -> "Stability":
         """`values` should fall in modulus, for the sake of `leading`."""
         excess = np.abs(values) - 1
         signs = np.sign(excess) * (np.abs(excess) > error)

@@ -1,17 +1,15 @@
 """The search for all long-run states on some faces, by running from several starts on each."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._codes import Status
-from .._ensemble import Chunk, Member
+from .._ensemble import Chunk
 from .._model import is_forced, usual_start
 from ._attractors import Effort, Ends, Runs, follow
 from ._equilibria import EquilibriumSearch
 from ._forcing import rhythm_of
 from ._matching import distinct_attractors, with_unstable_cycles
+from ._near import ratio_errors
 from ._records import Points, States, Vectors, logs
 from ._roots import Roots, equilibrium_states
 from ._runs import run
@@ -117,15 +115,5 @@ class AttractorSearch:
 
     def _with_ratio_errors(self, states: States, which: np.ndarray) -> States:
         extra: Vectors = np.zeros(states.x.shape)
-        members = self.chunk[states.member[which]]
-        extra[which] = members.map(_ratio_effect, per_member={"x": states.mean[which]})["change"]
+        extra[which] = ratio_errors(self.chunk, Points(states.member, states.mean)[which])
         return states.replace(error=states.error + extra, spread=states.spread + extra)
-
-
-def _ratio_effect(member: Member) -> dict[str, Array]:
-    """How far invasion rates depend on the ratios among absent species, as in x/(x + y)."""
-    model, x = member.model, member.extra["x"]
-    absent = model.is_species & (x == 0)
-    commoner = x + 1e-60 * jnp.diag(absent)
-    change = jax.vmap(model.rates, (None, 0))(0.0, commoner) - model.rates(0.0, x + 0 * commoner[0])
-    return {"change": jnp.where(absent, jnp.abs(change).max(axis=0), 0)}

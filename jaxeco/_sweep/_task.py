@@ -1,6 +1,5 @@
 """The task of a sweep: the runs of a chunk of members, and the layout of their results."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,8 +68,7 @@ class SweepTask:
         ends = take(results, stopped)
         x = np.where(ends["declining"], 0, ends["x_final"]).astype(float)
         t, period = (ends[name].astype(float) for name in ("t_end", "period"))
-        plain = dataclasses.replace(settings, extinct_below=None)
-        doubtful = stopped[~attract(chunk[stopped], x, t, period, plain)]
+        doubtful = stopped[~attract(chunk[stopped], x, t, period, settings)]
         if doubtful.size:
             overwrite(results, doubtful, self._in_stages(chunk[doubtful], settings, may_stop=False))
         return results

@@ -35,10 +35,13 @@ def test_survivor_map_names_the_survivors(swept):
     _, ax = plt.subplots()
     assert je.plot.survivor_map(swept, ax=ax) is ax
     labels = legend(ax)
-    assert labels == ["x1+x2+y", "x1+y", "x1"]
+    assert labels == ["x1+x2+y", "x1+y", "x1", "too short to tell"]
     assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("delta", "log", "linear")
     drawn = np.array(labels)[ax.collections[0].get_array().astype(int)].T
-    np.testing.assert_array_equal(drawn == "x1+x2+y", je.survivors(swept).all("state"))
+    with pytest.warns(je.JaxecoWarning, match="too short to tell"):
+        alive = je.survivors(swept)
+    np.testing.assert_array_equal(drawn == "too short to tell", ~alive.settled)
+    np.testing.assert_array_equal(drawn == "x1+x2+y", alive.all("state") & alive.settled)
 
 
 def test_regime_and_summary_maps(swept):

@@ -45,6 +45,7 @@ def test_a_heteroclinic_run_is_never_an_equilibrium_or_a_cycle():
         assert set(regimes(three_species(t1, *members))) <= {"HETEROCLINIC", "UNSETTLED"}
 
 
+@pytest.mark.filterwarnings("ignore:.*too short to tell")
 def test_slowly_damped_oscillation_is_not_a_cycle():
     result = three_species(1000, *map(predation, [0, 1e-6, 1e-5, 1e-4, 1e-3, 0.1]))
     assert regimes(result) == ["CYCLE", *["UNSETTLED"] * 4, "EQUILIBRIUM"]
@@ -90,6 +91,7 @@ def test_forced_cycles_and_quasi_periodic_forcing():
     np.testing.assert_allclose(result.period[:2], [2 * np.pi, 4 * np.pi], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*too short to tell")
 def test_stopping_early_gives_the_regimes_and_survivors_of_full_runs():
     web = je.models.chemostat_web()
     over = {"delta": np.geomspace(0.014, 0.8, 16), "lambda2": np.linspace(0.3, 0.95, 16)}
@@ -123,6 +125,7 @@ def test_a_rare_species_that_drifts_slowly_keeps_its_run_going():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too short to tell")
 def test_stopping_early_agrees_with_full_runs_in_random_communities():
     rng = np.random.default_rng(0)
     A = rng.normal(-0.3, 0.6, (1000, 3, 3))

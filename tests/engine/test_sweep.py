@@ -59,6 +59,7 @@ def test_growth_regimes_and_survivors_of_the_chemostat_web(example):
     assert je.survivors(example).sel(state=["x1", "y"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*too short to tell")
 def test_a_slowly_dying_species_is_no_survivor_however_large():
     result = je.sweep(je.models.chemostat_web(), None, 300, over={"delta": [0.12]}).squeeze()
     assert result.x_max.sel(state="x2") > 0.005

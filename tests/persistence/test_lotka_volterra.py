@@ -2,6 +2,7 @@
 
 from itertools import combinations, permutations
 
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -184,8 +185,18 @@ def test_schreiber_with_more_prey_is_never_wrong(n):
 
 
 def test_a_wide_undecided_band_gives_no_threshold():
-    with pytest.raises(je.InputError, match=r"between m = 0\.13.*undecided"):
-        je.persistence_threshold(models.schreiber(3, a=2), "m", (0.1, 0.3))
+    @je.model("a", "b")
+    def neutral_for_a_while(t, x, *, m=0.2):
+        rivalry = 1 + jnp.minimum(m - 0.15, 0) + jnp.maximum(m - 0.25, 0)
+        return x * (1 - x - jnp.array([rivalry, 0.5]) * x[::-1])
+
+    with pytest.raises(je.InputError, match=r"between m = 0\.14.*undecided"):
+        je.persistence_threshold(neutral_for_a_while, "m", (0.1, 0.3))
+
+
+def test_the_threshold_of_three_specialists():
+    found = je.persistence_threshold(models.schreiber(3, a=2), "m", (0.1, 0.3))
+    assert found == pytest.approx(1 / 6, abs=1e-5)
 
 
 def test_fewer_predators_than_prey_never_suffice():

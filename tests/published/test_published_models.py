@@ -1,0 +1,145 @@
+"""Every analysis, at its default settings, against SciPy on models from the literature."""
+
+import functools
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import root
+
+import jaxeco as je
+from jaxeco._model import is_forced
+from tests.published.models import CASES
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxeco.JaxecoWarning")]
+
+
+@functools.cache
+def built(name):
+    """The model, with a parameter that changes only its pace, so that there is one to sweep."""
+    case = CASES[name]
+
+    def function(t, x, *, pace=1.0):
+        return pace * jnp.asarray(case.field(pace * t, x, jnp))
+
+    return je.model(*case.names, inflow=case.inflow, x0=case.x0, name=name)(function)
+
+
+def change(name, x, t=0.0):
+    return np.array(CASES[name].field(t, np.asarray(x, dtype=float), np))
+
+
+def reference(name, x0, t1, method="LSODA"):
+    """A dense solution, whose second half holds the integrals of the densities."""
+    size = len(x0)
+
+    def field(t, y):
+        return np.append(change(name, y[:size], t), y[:size])
+
+    least = 1e-16 * max(x0)
+    start = np.append(x0, np.zeros(size))
+    return solve_ivp(field, (0, t1), start, method, dense_output=True, rtol=1e-11, atol=least).sol
+
+
+def rare_rates(name, x, t=0.0):
+    """Per-capita rates by a complex step, which has no cancellation either."""
+    x, field = np.asarray(x, dtype=complex), CASES[name].field
+    steps = 1e-150j * np.eye(len(x))
+    return np.array([field(t, x + step, np)[i].imag * 1e150 for i, step in enumerate(steps)])
+
+
+AUTONOMOUS = [name for name in CASES if name != "rinaldi_1993"]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_runs_and_means(name):
+    model, case = built(name), CASES[name]
+    t1 = min(case.t1 / 50, 60)
+    exact, size = reference(name, case.x0, t1), len(case.x0)
+    least, swept = 1e-9 * max(case.x0), je.sweep(model, None, t1, over={"pace": [1.0]})
+    for found in (je.solve(model, None, [0, t1]).x[-1], swept.x_final[0]):
+        np.testing.assert_allclose(found, exact(t1)[:size], 2e-3, least)
+    mean = (exact(t1) - exact(t1 / 2))[size:] / (t1 / 2)
+    np.testing.assert_allclose(swept.x_mean[0], mean, 1e-3, least)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_long_run(name):
+    model, case = built(name), CASES[name]
+    full = je.sweep(model, None, case.t1, over={"pace": [1.0]}).isel(pace=0)
+    assert je.Regime(full.regime.item()).name == case.regime
+    end, size = full.x_final.values, len(case.x0)
+    if case.regime == "CYCLE":
+        orbit = je.periodic_orbit(model)
+        turn = reference(name, orbit.x, orbit.period, "DOP853")(orbit.period)
+        np.testing.assert_allclose(turn, np.append(orbit.x, orbit.x_mean * orbit.period), 1e-6)
+        assert orbit.stable and full.period == pytest.approx(orbit.period, 1e-3)
+    elif case.regime == "EQUILIBRIUM":
+        exact = reference(name, case.x0, case.t1)(case.t1)[:size]
+        np.testing.assert_allclose(end, exact, 1e-4, 1e-9 * max(case.x0))
+        assert (je.survivors(full) == (exact > 1e-9 * max(case.x0))).all()
+    if not is_forced(model):
+        early = je.sweep(model, None, case.t1, over={"pace": [1.0]}, until_settled=True).isel(
+            pace=0
+        )
+        assert early.regime == full.regime
+        np.testing.assert_allclose(early.period, full.period, 1e-3)
+        exponent = je.lyapunov_exponent(model, None, case.t1)
+        kind = np.sign(exponent) * (abs(exponent) > 30 / case.t1)
+        assert kind == {"EQUILIBRIUM": -1, "CYCLE": 0, "IRREGULAR": 1}[case.regime]
+
+
+def scipy_equilibria(name, face):
+    """The regular ones that hybrid Powell finds in logarithms, from many starts."""
+    case, rng = CASES[name], np.random.default_rng(0)
+    scale = np.where(case.x0, case.x0, max(case.x0))[face]
+
+    def densities(u):
+        x = np.zeros(len(face))
+        x[face] = scale * np.exp(np.clip(u, -40, 40))
+        return x
+
+    def rates(u):
+        return change(name, densities(u) + 1e-200)[face] / densities(u)[face]
+
+    for start in rng.uniform(-5, 5, (60, face.sum())):
+        with np.errstate(all="ignore"):
+            found = root(rates, start, tol=1e-13)
+        if np.abs(found.fun).max() < 1e-11 and np.abs(found.x).max() < 12:
+            yield densities(found.x)
+
+
+@pytest.mark.parametrize("name", AUTONOMOUS)
+def test_equilibria(name):
+    model = built(name)
+    found = je.equilibria(model)
+    for face in map(np.array, itertools.product([False, True], repeat=len(model.variables))):
+        if face.any() and face[~model.is_species].all():
+            for x in scipy_equilibria(name, face):
+                assert any(np.allclose(one.x, x, 1e-6, 0) for one in found), x
+    for one in (one for one in found if one.x.all()):
+        steps = 1e-6 * np.diag(one.x)
+        slopes = np.array([change(name, one.x + h) - change(name, one.x - h) for h in steps]).T
+        assert (np.abs(change(name, one.x)) < 1e-3 * np.abs(slopes).sum(axis=1)).all()
+        leading = np.linalg.eigvals(slopes / (2e-6 * one.x)).real.max()
+        assert one.eigenvalues[0].real == pytest.approx(leading, 1e-4, 1e-8)
+        assert one.stable == (leading < 0)
+    mapped = je.stability_map(model, over={"pace": np.geomspace(0.1, 10, 200)})
+    assert (mapped.n_equilibria.sum("community") == len(found)).all()
+    assert (mapped.n_stable.sum("community") == sum(one.stable for one in found)).all()
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.verdict])
+def test_invasion_rates_and_the_verdict(name):
+    model = built(name)
+    result = je.permanence(model)
+    assert result.verdict == CASES[name].verdict
+    rates = result.invasion_rates
+    for _, row in rates[(rates.kind == "equilibrium") & (rates.rate.abs() < 1e6)].iterrows():
+        x = row[[f"x.{variable}" for variable in model.variables]].to_numpy(float)
+        with np.errstate(all="ignore"):
+            exact = rare_rates(name, x)[model.variables.index(row.invader)]
+        if x.any() and np.isfinite(exact):  # ratios of absent species have no one value
+            assert abs(row.rate - exact) <= row.error + 1e-12
