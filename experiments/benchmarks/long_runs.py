@@ -28,7 +28,7 @@ def outcomes(problem: list[object], until_settled: bool) -> Callable[[], np.ndar
 
     def run() -> np.ndarray:
         result = je.sweep(model, None, case.t1, over=design, **options)
-        return np.column_stack([result.regime, je.survivors(result)])
+        return np.column_stack([result.regime, je.survivors(result.drop_vars("regime"))])
 
     return run
 

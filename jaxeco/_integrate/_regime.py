@@ -246,7 +246,8 @@ class _Evidence:
         exact = (jnp.where(self._watched, self._shift[-2:], 0) <= self._noise).all()
         # But chaos comes within 1/N² of its bounds in N turns, so in long legs it has them too.
         turns = legs.length[-1] / legs.intervals[-1].mean()
-        exact &= (self._amplitude[-1] > _CLEARLY * self._noise * turns**2) | self._turns_recur()
+        by_chance = self._amplitude[-1] < _CLEARLY * self._noise * turns**2
+        exact = lax.cond(exact & by_chance & self._restless, self._turns_recur, lambda: exact)
         busy = self._section.times[-1] > self._point.t - legs.length.sum()
         return self._oscillates & busy & self._restless & ~drifting & ~exact & stays.all()
 
@@ -278,9 +279,8 @@ def _rhythm(intervals: Array, earlier: Array, noise: float) -> tuple[Array, Arra
     """
     lags = np.arange(1, (CROSSINGS - 1) // 2 + 1)
     later = np.arange(CROSSINGS - 1) + lags[:, None]
-    change, before = (  # lag × pair
-        v - jnp.concatenate([v, jnp.full_like(v, jnp.nan)])[later] for v in (intervals, earlier)
-    )
+    padded = jnp.concatenate([intervals, jnp.full_like(intervals, jnp.nan)])
+    change = intervals - padded[later]  # lag × pair
     size = jnp.nan_to_num(jnp.abs(change))
     periods = jnp.cumsum(intervals[: lags.size])
     alike = size * lags[:, None].astype(size.dtype) < _SAME_INTERVAL * periods[:, None]
@@ -288,8 +288,8 @@ def _rhythm(intervals: Array, earlier: Array, noise: float) -> tuple[Array, Arra
     # Just past a period doubling, turns alternate by very little, but go on doing so.
     most = size.max(axis=1)
     twice = jnp.where(2 * lags <= lags.size, most[np.minimum(2 * lags, lags.size) - 1], jnp.inf)
-    lasts = most > _LASTS * jnp.nanmax(jnp.abs(before), axis=1)
-    doubled = lasts & (most > noise * periods) & (twice < most / _CLEARLY)
+    doubled = (most > noise * periods) & (twice < most / _CLEARLY)
+    doubled &= most > _LASTS * jnp.abs(earlier[0] - earlier[lags])
     fits = complete & alike.all(axis=1) & ~doubled
     period = jnp.where(fits, periods, jnp.inf).min()
     # Intervals that converge change one way at some lag, or ever less.

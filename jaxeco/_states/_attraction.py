@@ -13,6 +13,7 @@ from .._codes import Status
 from .._ensemble import Chunk, Member, map_runs
 from .._integrate import Settings, summarise
 from .._model import from_time, is_forced
+from ._forcing import rhythm_of
 from ._near import settled_near
 from ._records import Flags, Numbers, Points, Vectors, logs
 from ._stability import Stability, stability_of, without_sliding
@@ -51,6 +52,14 @@ def _cycles_attract(
     """Multipliers by finite differences, which cost far less than those that shooting gives."""
     (count, size), present = ends.x.shape, ends.x > 0
     row, along = np.nonzero(present)
+    may_be_doubled = np.ones(count, bool)
+    if is_forced(chunk.model):  # or the run might just miss a pulse
+        forcing = rhythm_of(chunk[ends.member]).period
+        turns = np.maximum(1, np.round(period / forcing))
+        period, may_be_doubled = turns * forcing, turns % 2 == 0
+        # A run that ended just short of a pulse must not be taken to have had it.
+        ahead = -t % forcing
+        t = t - 1e-7 * forcing * ((ahead > 1e-14 * t) & (ahead < 1e-7 * forcing))
     # Each orbit takes lanes for a whole turn, for half of one, and for each variable nudged.
     lanes = np.r_[:count, :count, row]
     x, spans = ends.x[lanes], np.r_[period, period / 2, period[row]]
@@ -64,7 +73,7 @@ def _cycles_attract(
     sound = np.bincount(lanes, runs["status"] != Status.OK) == 0
     sound &= np.isfinite(monodromy).all(axis=(1, 2))
     # A fading alternation makes a cycle look like one of twice its period.
-    sound &= np.abs(half).max(axis=1) > _SAME_STATE
+    sound &= ~may_be_doubled | (np.abs(half).max(axis=1) > _SAME_STATE)
     monodromy = np.where(sound[:, None, None], without_sliding(monodromy, velocity), 0)
     # Multipliers change as one leaves the orbit, on which the run does not yet quite lie.
     miss = without_sliding(whole[..., None], velocity)

@@ -37,7 +37,8 @@ def test_survivor_map_names_the_survivors(swept):
     labels = legend(ax)
     assert labels == ["x1+x2+y", "x1+y", "x1", "too short to tell"]
     assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("delta", "log", "linear")
-    drawn = np.array(labels)[ax.collections[0].get_array().astype(int)].T
+    codes = np.asarray(ax.collections[0].get_array())
+    drawn = np.array(labels)[np.searchsorted(np.unique(codes), codes)].T
     with pytest.warns(je.JaxecoWarning, match="too short to tell"):
         alive = je.survivors(swept)
     np.testing.assert_array_equal(drawn == "too short to tell", ~alive.settled)

@@ -174,6 +174,7 @@ def test_stiff_members_stop_early_too():
     np.testing.assert_allclose(result.x_final, [[0.3, 0.7], [1e-5, 1 - 1e-5]], rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*too short to tell")
 def test_the_survivors_of_runs_are_those_that_permanence_predicts():
     web = je.models.chemostat_web()
     over = {"delta": np.geomspace(0.014, 0.8, 32), "lambda2": np.linspace(0.3, 0.95, 32)}
