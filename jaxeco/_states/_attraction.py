@@ -59,7 +59,7 @@ def _cycles_attract(
         period, may_be_doubled = turns * forcing, turns % 2 == 0
         # A run that ended just short of a pulse must not be taken to have had it.
         ahead = -t % forcing
-        t = t - 1e-7 * forcing * ((ahead > 1e-14 * t) & (ahead < 1e-7 * forcing))
+        t = t - 1e-7 * forcing * ((ahead > 16 * np.finfo(float).eps * t) & (ahead < 1e-7 * forcing))
     # Each orbit takes lanes for a whole turn, for half of one, and for each variable nudged.
     lanes = np.r_[:count, :count, row]
     x, spans = ends.x[lanes], np.r_[period, period / 2, period[row]]

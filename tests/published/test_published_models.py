@@ -1,6 +1,7 @@
 """Every analysis, at its default settings, against SciPy on models from the literature."""
 
 import functools
+import inspect
 import itertools
 
 import jax.numpy as jnp
@@ -16,19 +17,33 @@ from tests.published.models import CASES
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxeco.JaxecoWarning")]
 
 
+def scaled(name, level):
+    """The model's first parameter at `level` times its value."""
+    _, _, _, *parameters = inspect.signature(CASES[name].field).parameters.values()
+    return {first.name: level * first.default for first in parameters[:1]}
+
+
 @functools.cache
 def built(name):
-    """The model, with a parameter that changes only its pace, so that there is one to sweep."""
+    """The model, with `level` and a parameter that changes only its pace."""
     case = CASES[name]
 
-    def function(t, x, *, pace=1.0):
-        return pace * jnp.asarray(case.field(pace * t, x, jnp))
+    def function(t, x, *, pace=1.0, level=1.0):
+        return pace * jnp.asarray(case.field(pace * t, x, jnp, **scaled(name, level)))
 
     return je.model(*case.names, inflow=case.inflow, x0=case.x0, name=name)(function)
 
 
-def change(name, x, t=0.0):
-    return np.array(CASES[name].field(t, np.asarray(x, dtype=float), np))
+def change(name, x, t=0.0, level=1.0):
+    return np.array(CASES[name].field(t, np.asarray(x, dtype=float), np, **scaled(name, level)))
+
+
+def eigenvalues(name, x, level=1.0):
+    """Those at a positive equilibrium, by central differences."""
+    steps = 1e-6 * np.diag(x)
+    rises = np.array([change(name, x + h, 0, level) - change(name, x - h, 0, level) for h in steps])
+    assert (np.abs(change(name, x, 0, level)) < 1e-3 * np.abs(rises).sum(axis=0) + 1e-14 * x).all()
+    return np.linalg.eigvals(rises.T / (2e-6 * x))
 
 
 def reference(name, x0, t1, method="LSODA"):
@@ -120,10 +135,7 @@ def test_equilibria(name):
             for x in scipy_equilibria(name, face):
                 assert any(np.allclose(one.x, x, 1e-6, 0) for one in found), x
     for one in (one for one in found if one.x.all()):
-        steps = 1e-6 * np.diag(one.x)
-        slopes = np.array([change(name, one.x + h) - change(name, one.x - h) for h in steps]).T
-        assert (np.abs(change(name, one.x)) < 1e-3 * np.abs(slopes).sum(axis=1)).all()
-        leading = np.linalg.eigvals(slopes / (2e-6 * one.x)).real.max()
+        leading = eigenvalues(name, one.x).real.max()
         assert one.eigenvalues[0].real == pytest.approx(leading, 1e-4, 1e-8)
         assert one.stable == (leading < 0)
     mapped = je.stability_map(model, over={"pace": np.geomspace(0.1, 10, 200)})
@@ -143,3 +155,33 @@ def test_invasion_rates_and_the_verdict(name):
             exact = rare_rates(name, x)[model.variables.index(row.invader)]
         if x.any() and np.isfinite(exact):  # ratios of absent species have no one value
             assert abs(row.rate - exact) <= row.error + 1e-12
+
+
+@pytest.mark.parametrize("name", [name for name in AUTONOMOUS if scaled(name, 1)])
+def test_bifurcations(name):
+    """Each point is neutral, and the stable states change in number only where there is one."""
+    model, levels = built(name), np.linspace(0.6, 1.7, 23)
+    points = je.bifurcations(model, "level", (levels[0], levels[-1])).points
+    for point in (one for one in points if one.kind in ("fold", "hopf") and one.x.all()):
+        values = eigenvalues(name, point.x, point.value)
+        assert np.abs(values.real).min() < 1e-6 * max(1, np.abs(values).max())
+    stable = je.stability_map(model, over={"level": levels}).n_stable.values
+    for k in np.flatnonzero(np.diff(stable, axis=0).any(axis=1)):
+        assert any(levels[k] - 1e-9 <= one.value <= levels[k + 1] + 1e-9 for one in points)
+
+
+STEADY = [name for name, case in CASES.items() if case.regime == "EQUILIBRIUM" and case.verdict]
+
+
+@pytest.mark.parametrize("name", STEADY)
+def test_basins_and_floors(name):
+    model, case = built(name), CASES[name]
+    starts = np.array(case.x0) * np.array([[1], [0.6], [0.05]])
+    ends = np.array([reference(name, x0, case.t1)(case.t1)[: len(x0)] for x0 in starts])
+    found = je.basins(model, None, case.t1, over=je.members({"x0": starts}))
+    reached = found.x_mean.isel(attractor=found.basin.values)
+    np.testing.assert_allclose(reached, ends, 1e-4, 1e-9 * max(case.x0))
+    if case.verdict == je.Verdict.PERMANENT:
+        floor = np.array(list(je.persistence_floor(model).log10_min.values()))
+        assert (floor <= np.log10(ends.min(axis=0)[model.is_species]) + 1e-4).all()
+        assert np.isfinite(floor).all()
