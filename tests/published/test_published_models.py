@@ -159,15 +159,18 @@ def test_invasion_rates_and_the_verdict(name):
 
 @pytest.mark.parametrize("name", [name for name in AUTONOMOUS if scaled(name, 1)])
 def test_bifurcations(name):
-    """Each point is neutral, and the stable states change in number only where there is one."""
+    """Each point is neutral, and stable states come and go only at one, or at infinity."""
     model, levels = built(name), np.linspace(0.6, 1.7, 23)
-    points = je.bifurcations(model, "level", (levels[0], levels[-1])).points
+    result = je.bifurcations(model, "level", (levels[0], levels[-1]))
+    points, far = result.points, 1e6 * max(model.x0)
+    escapes = [value for one in result.branches for value in one.values[one.x.max(axis=1) > far]]
+    events = np.array([*(one.value for one in points), *escapes])
     for point in (one for one in points if one.kind in ("fold", "hopf") and one.x.all()):
         values = eigenvalues(name, point.x, point.value)
         assert np.abs(values.real).min() < 1e-6 * max(1, np.abs(values).max())
     stable = je.stability_map(model, over={"level": levels}).n_stable.values
     for k in np.flatnonzero(np.diff(stable, axis=0).any(axis=1)):
-        assert any(levels[k] - 1e-9 <= one.value <= levels[k + 1] + 1e-9 for one in points)
+        assert ((levels[k] - 1e-9 <= events) & (events <= levels[k + 1] + 1e-9)).any()
 
 
 STEADY = [name for name, case in CASES.items() if case.regime == "EQUILIBRIUM" and case.verdict]
