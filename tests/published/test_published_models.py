@@ -163,7 +163,7 @@ def test_bifurcations(name):
     model, levels = built(name), np.linspace(0.6, 1.7, 23)
     result = je.bifurcations(model, "level", (levels[0], levels[-1]))
     points, far = result.points, 1e6 * max(model.x0)
-    escapes = [value for one in result.branches for value in one.values[one.x.max(axis=1) > far]]
+    escapes = [value for one in result.branches for value in one.value[one.x.max(axis=1) > far]]
     events = np.array([*(one.value for one in points), *escapes])
     for point in (one for one in points if one.kind in ("fold", "hopf") and one.x.all()):
         values = eigenvalues(name, point.x, point.value)
