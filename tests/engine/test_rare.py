@@ -97,6 +97,27 @@ def test_derivatives_of_an_invasion_rate(name, differentiate):
         np.testing.assert_allclose(found[:, k], rise.astype(float) / (2 * h), atol=1e-8)
 
 
+FACTORS = {
+    "indices": lambda t, x: x[jnp.arange(4) // 2] + jnp.roll(x, 1).at[jnp.array([0, 0])].add(1),
+    "table": lambda t, x: jnp.interp(t + x.sum(), jnp.arange(5.0), jnp.arange(5.0) ** 2 + 1),
+    "solve": lambda t, x: jnp.linalg.solve(jnp.eye(4) + jnp.outer(x, x), jnp.ones(4)),
+    "loops": lambda t, x: jax.lax.while_loop(lambda v: v < 3, lambda v: 2 * v, 1 + jnp.sort(x)[3]),
+    "scan": lambda t, x: jax.lax.scan(lambda c, v: (c + v, jax.nn.softplus(c)), 0.0, x)[1],
+    "single precision": lambda t, x: (1 + x.astype("float32") * np.float32([1, 2, 3, 4])).mean(),
+    "key": lambda t, x: jax.random.uniform(jax.random.key(0), (4,)) * jnp.clip(x.max(), 0.5, 2),
+}
+
+
+@pytest.mark.parametrize("name", FACTORS)
+def test_a_cancelling_term_beside_any_operation(name):
+    def field(t, x, *, a=2.0):
+        return FACTORS[name](t, x) * (jnp.sqrt(1 + a * x) - 1)
+
+    x = jnp.array([0.3, 0, 0.2, 0])
+    found = jax.jit(lambda x: je.model(*"abcd")(field).rates(0.5, x))(x)
+    np.testing.assert_allclose(found[1::2], jnp.broadcast_to(FACTORS[name](0.5, x), 4)[1::2], 1e-6)
+
+
 def test_models_that_lose_nothing_are_left_as_they_are():
     others = built(lambda x, a, lib: x * (1 - x - a * (x.sum() - x)))
     assert not any(map(_plan, [others, je.models.chemostat_web(), je.models.schreiber()]))

@@ -1,7 +1,9 @@
-"""Models from outside the catalogue, with their equations in the form that the source prints.
+"""Models from outside the catalogue, written as papers write them and not for a solver's sake.
 
-The parameter values are ours unless a comment says otherwise. `lib` is NumPy or `jax.numpy`, so
-that SciPy solves the very same function. Each verdict follows from the mathematics of the model.
+Each names its source. Equations, references and parameter values have not been compared with
+print, and many values are ours, so these test jaxeco and reproduce no published result.
+`lib` is NumPy or `jax.numpy`, so that SciPy solves the very same function. Each verdict follows
+from the mathematics of the model.
 """
 
 from typing import Any, NamedTuple

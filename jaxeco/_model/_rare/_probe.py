@@ -110,16 +110,23 @@ class Probe:
         numbers, rng = count(), np.random.default_rng(1)
 
         def constant(value: Any) -> Any:
-            return _made_up(rng, value) if isinstance(value, jax.core.Tracer) else _plain(value)
+            return (
+                _made_up(rng, value) if isinstance(value, jax.core.Tracer) else _plain(value, value)
+            )
 
         def apply(equation: core.JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
-            name, results = equation.primitive.name, list(map(_plain, _computed(equation, inputs)))
+            made = zip(_computed(equation, inputs), equation.outvars, strict=True)
+            name, results = equation.primitive.name, [_plain(v, out.aval) for v, out in made]
             if name not in CANCELLING:
                 return results
             terms, number = [np.abs(one) for one in inputs], next(numbers)
             size = sum(terms) if name in ("sub", "log") else _computed(equation, terms)[0]
             sums.append(_Sum(results[0], np.asarray(size)))
-            return [np.asarray(results[0] + noise[number])] if number in noise else results
+            return (
+                [np.asarray(results[0] + noise[number], results[0].dtype)]
+                if number in noise
+                else results
+            )
 
         with np.errstate(all="ignore"):
             (changes,) = interpret(self._closed, arguments, constant, apply)
@@ -148,7 +155,7 @@ class Probe:
         return Trouble(frozenset(noise), ~same)
 
 
-def _plain(value: Any) -> Any:
-    """As a NumPy array, unless it is a random key."""
-    is_key = jax.dtypes.issubdtype(jax.dtypes.result_type(value), jax.dtypes.prng_key)
-    return value if is_key else np.asarray(value)
+def _plain(value: Any, like: Any) -> Any:
+    """As a NumPy array of the type of `like`, unless it is a random key."""
+    is_key = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
+    return value if is_key else np.asarray(value).astype(like.dtype)
