@@ -6,6 +6,7 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
@@ -188,3 +189,40 @@ def test_basins_and_floors(name):
         floor = np.array(list(je.persistence_floor(model).log10_min.values()))
         assert (floor <= np.log10(ends.min(axis=0)[model.is_species]) + 1e-4).all()
         assert np.isfinite(floor).all()
+
+
+def can_lose_one(name):
+    case = CASES[name]
+    return case.verdict == je.Verdict.PERMANENT and len(case.names) > len(case.inflow) + 1
+
+
+@pytest.mark.parametrize("name", list(filter(can_lose_one, STEADY)))
+def test_removals(name):
+    model, case = built(name), CASES[name]
+    whole, size = reference(name, case.x0, case.t1)(case.t1)[: len(case.x0)], len(case.x0)
+    for removed, row in je.removals(model).iterrows():
+        start = np.where(np.array(case.names) == removed, 0, whole)
+        absent = np.where(start > 0, 0, 1e-200)  # keeps 0/0 out of ratios
+        ends = solve_ivp(
+            lambda t, x, absent=absent: (
+                change(name, np.maximum(x, 0) + absent + 1e-250) * (absent == 0)
+            ),
+            (0, case.t1),
+            start,
+            "LSODA",
+            rtol=1e-9,
+            atol=1e-14 * max(case.x0),
+        ).y[:size, -1]
+        means = row[[f"x.{variable}" for variable in case.names]].to_numpy(float)
+        np.testing.assert_allclose(means, ends, 1e-4, 1e-7 * max(case.x0))
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if scaled(name, 1)])
+def test_a_fit_to_scipys_solution_recovers_the_parameter(name):
+    case = CASES[name]
+    ts = np.linspace(0, min(case.t1 / 200, 10), 21)
+    exact = reference(name, case.x0, ts[-1])(ts)[: len(case.x0)].T
+    noise = np.random.default_rng(0).lognormal(0, 1e-3, exact.shape)
+    data = pd.DataFrame(exact * noise, ts, case.names).iloc[1:]
+    found = je.fit(built(name).replace(level=1.1), data, free=["level"], x0=case.x0, t0=0, starts=4)
+    assert found.model.params["level"] == pytest.approx(1, abs=0.02)
