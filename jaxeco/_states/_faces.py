@@ -1,13 +1,13 @@
 """The faces on which to look for states."""
 
 import numpy as np
-from jax import Array
 
-from .._ensemble import Chunk, Member
+from .._ensemble import Chunk
 from .._errors import InputError
 from .._model import Model, as_communities, check_model, floor_for, is_forced
+from ._near import rates_of
 from ._newton import ONLY_FLOOR
-from ._records import Counts, Masks, face_keys
+from ._records import Counts, Masks, Points, face_keys
 
 MOST_SPECIES = 10
 MOST_BITS = 62
@@ -34,11 +34,6 @@ def _subsets(free: np.ndarray) -> Masks:
     return masks
 
 
-def _supply(member: Member) -> dict[str, Array]:
-    empty = np.full(len(member.model.variables), floor_for(float))
-    return {"change": member.model.rates(0.0, empty)}
-
-
 def faces_of(chunk: Chunk, residents: object, most: int) -> Masks:
     """The faces of the communities `residents`, or all those of at `most` so many species.
 
@@ -47,7 +42,8 @@ def faces_of(chunk: Chunk, residents: object, most: int) -> Masks:
     model = chunk.model
     optional = ~model.is_species
     if model.inflow:
-        optional &= ~(np.abs(chunk.map(_supply)["change"]) > ONLY_FLOOR).all(axis=0)
+        empty = Points.for_all(len(chunk), np.full((1, len(optional)), floor_for(float)))
+        optional &= ~(np.abs(rates_of(chunk, empty)) > ONLY_FLOOR).all(axis=0)
     count = optional.sum() + (len(model.species) if residents is None else 0)
     if count > most:
         fix = "Name the communities to examine, as in residents=[...] or residents=[[...], [...]]."

@@ -22,13 +22,13 @@ def _assess(member: Member) -> dict[str, Array]:
     return assess(member.model, member.extra["x"])._asdict()
 
 
-def are_first(points: Points) -> Flags:
+def are_first(points: Points, tolerance: float = _SAME_ROOT) -> Flags:
     """Whether each point differs from all before it. One point stands for a line of equilibria."""
     lines = points.singular if isinstance(points, Equilibria) else np.zeros(len(points), bool)
 
     def same(rows: np.ndarray, firsts: np.ndarray) -> Flags:
         x = points.x[firsts]
-        close = (np.abs(points.x[rows] - x) <= _SAME_ROOT * x).all(axis=1)
+        close = (np.abs(points.x[rows] - x) <= tolerance * x).all(axis=1)
         return close | (lines[rows] & lines[firsts])
 
     return first_copies(face_keys(points.member, points.x > 0), same) == np.arange(len(points))
@@ -59,6 +59,15 @@ def settled_near(chunk: Chunk, ends: Points, within: float) -> Equilibria:
     found = equilibria_near(chunk, ends)
     x = ends.x[np.searchsorted(ends.member, found.member)]
     return found[np.asarray((np.abs(found.x - x) <= within * x).all(axis=1))]
+
+
+def _rates(member: Member) -> dict[str, Array]:
+    return {"rates": member.model.rates(0.0, member.extra["x"])}
+
+
+def rates_of(chunk: Chunk, points: Points) -> Vectors:
+    """`Model.rates` at each point, at time 0."""
+    return chunk[points.member].map(_rates, per_member={"x": points.x})["rates"]
 
 
 def _ratio_effect(member: Member) -> dict[str, Array]:

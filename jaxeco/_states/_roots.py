@@ -4,9 +4,9 @@ import numpy as np
 
 from .._ensemble import Chunk
 from .._integrate import Settings
-from ._near import equilibria_near
+from ._near import are_first, equilibria_near
 from ._newton import ONLY_FLOOR
-from ._records import Equilibria, Flags, Kind, Numbers, Points, States, face_keys, first_copies
+from ._records import Equilibria, Flags, Kind, Numbers, Points, States
 from ._runs import run
 from ._shooting import Orbits, shoot
 from ._stability import Stability, stability_of
@@ -84,10 +84,4 @@ class Roots:
         self.known = States.stacked([self.known, new])
 
     def _are_new(self, points: Points, tolerance: float) -> Flags:
-        both = Points.stacked([self.known, points])
-
-        def same(rows: np.ndarray, firsts: np.ndarray) -> Flags:
-            return (np.abs(both.x[rows] - both.x[firsts]) <= tolerance * both.x[firsts]).all(axis=1)
-
-        first = first_copies(face_keys(both.member, both.x > 0), same)
-        return (first == np.arange(len(both)))[len(self.known) :]
+        return are_first(Points.stacked([self.known, points]), tolerance)[len(self.known) :]

@@ -1,14 +1,13 @@
 """The full search for equilibria: rounds of Newton's method, until a round adds nothing."""
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
-from .._ensemble import Chunk, Member
+from .._ensemble import Chunk
 from .._model import Model, packed, subset, usual_start
 from ._faces import place_among, with_subfaces
 from ._index import miscounted
-from ._near import equilibria_near, ratio_errors
+from ._near import equilibria_near, rates_of, ratio_errors
 from ._records import Equilibria, Masks, Points, Vectors
 from ._stability import stability_of
 
@@ -75,10 +74,6 @@ def _crossed_starts(
     return x * face * rng.lognormal(0, 0.03, x.shape)
 
 
-def _rates(member: Member) -> dict[str, Array]:
-    return {"rates": member.model.rates(0.0, member.extra["x"])}
-
-
 def _unbalanced(chunk: Chunk, faces: Masks, known: Equilibria) -> Open:
     """Where the indices are wrong, unless orbits plainly escape, which excuses that."""
     species = chunk.model.is_species
@@ -89,7 +84,7 @@ def _unbalanced(chunk: Chunk, faces: Masks, known: Equilibria) -> Open:
     wrong = miscounted(known, stability, chunk, faces)
     raised = species if species.any() else ~species
     far = Points.for_all(len(chunk), faces * typical(known.x) * np.where(raised, _FAR, 1))
-    rates = chunk[far.member].map(_rates, per_member={"x": far.x})["rates"]
+    rates = rates_of(chunk, far)
     escapes = ((rates > 0) | (far.x == 0)).all(axis=1) & far.x[:, raised].any(axis=1)
     within = subset(packed(faces)[:, None], packed(faces))
     return wrong & ~(escapes.reshape(len(faces), -1).T @ within)
