@@ -13,7 +13,7 @@ def run(quick: bool) -> Outcome:
         je.models.competition(a12=1.5, a21=1.3, rho=1.0),
         np.linspace(0.01, 1.5, 20 if quick else 150),
     )
-    result = je.basins(rivals, None, 300, over={"x0.u1": starts, "x0.u2": starts})
+    result = je.basins(rivals, None, 1000, over={"x0.u1": starts, "x0.u2": starts})
     figure, (plane, basins) = panels(2, 1, 3.6)
     figure.set_size_inches(7, 7.6)
     je.plot.phase_plane(rivals, x0=[[0.1, 0.02], [1.2, 1.2]], t1=30, ax=plane)

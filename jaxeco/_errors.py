@@ -26,8 +26,7 @@ class JaxecoWarning(UserWarning):
     Example:
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=je.JaxecoWarning):
-        ...     print(je.solve(je.models.competition(), None, [0, 1]).status)  # a warning would
-        stop it 0
+        ...     run = je.solve(je.models.competition(), None, [0, 1])  # a warning would raise
     """
 
 

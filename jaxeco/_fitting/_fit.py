@@ -80,7 +80,7 @@ def fit(
         t0: The time of the start. The default is that of the first row.
         separate: The free parameters that have a value of their own in each experiment.
         shared_x0: The variables whose estimated start is the same in all experiments, or True.
-        ridge, lasso: Weights w by parameter, each a number or an array. They add w θ²/2 or w |θ|
+        ridge, lasso: Weights w by parameter, each a number or an array. They add w θ²/2 or w abs(θ)
             to the negative log-likelihood. The lasso sets weak elements to exactly 0.
         rtol: The solver's tolerance.
         solver: By default Tsit5, and Rodas5P if runs use up their steps. Giving

@@ -154,6 +154,14 @@ class GradientMatch:
     scatter: float
     """The root mean square of what is left of them, in logarithms for a species."""
 
+    def __repr__(self) -> str:
+        head = f"Gradient matching of {self.changes} changes, with a scatter of {self.scatter:.3g}"
+        rows = [
+            f"{name} = {np.array2string(np.asarray(v), precision=4)}"
+            for name, v in self.params.items()
+        ]
+        return "\n".join([head, *rows])
+
 
 @double_precision
 def gradient_matching(

@@ -116,8 +116,9 @@ def read_experiments(
 
     Example:
         >>> _ = Path("counts.csv").write_text("flask,day,algae\na,0,5\na,1,9\nb,0,2\nb,1,4\n")
-        >>> {name: table.shape for name, table in je.read_experiments("counts.csv",
-        "flask").items()} {'a': (2, 1), 'b': (2, 1)}
+        >>> flasks = je.read_experiments("counts.csv", "flask")
+        >>> flasks["b"]["algae"].tolist()
+        [2.0, 4.0]
     """
     if unknown := options.keys() - (defaults := read_series.__kwdefaults__ or {}).keys():
         raise TypeError(f"read_experiments() has no option {min(unknown)!r}.")

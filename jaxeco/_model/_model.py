@@ -146,7 +146,7 @@ class Model(eqx.Module):
                 counts of individuals, it is the birth rate plus the death rate.
 
         Example:
-            >>> noisy = jaxeco.models.competition().with_noise(environmental="sigma", sigma=0.3)
+            >>> noisy = je.models.competition().with_noise(environmental="sigma", sigma=0.3)
         """
         kinds = {"environmental": environmental, "correlation": correlation}
         kinds |= {"demographic": demographic}

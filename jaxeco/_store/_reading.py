@@ -25,9 +25,10 @@ def open_store(path: str | os.PathLike[str]) -> "xr.Dataset":
         or call ``.chunk("auto")`` to reduce a result that does not fit in memory.
 
     Example:
-        >>> _ = je.sweep(je.models.competition(), None, 200, over={"a12": [0.5, 1.5]},
-        store="run.zarr") >>> float(je.open_store("run.zarr")["computed"].mean())  # the share that
-        is done 1.0
+        >>> over = {"a12": [0.5, 1.5]}
+        >>> _ = je.sweep(je.models.competition(), None, 200, over=over, store="run.zarr")
+        >>> float(je.open_store("run.zarr")["computed"].mean())  # the share that is done
+        1.0
     """
     folder = as_folder(path, "path")
     if not (folder / MANIFEST).is_file():

@@ -85,8 +85,8 @@ def risk_map(
 
     Example:
         >>> noisy, over = je.models.competition().with_noise(environmental=0.5), {"a12": [0.5, 1]}
-        >>> runs = je.sweep(noisy, None, 20, over=over, replicates=99, extinct_below=0.01,
-        keep="x_final") >>> ax = je.plot.risk_map(runs, state="u1")
+        >>> runs = je.sweep(noisy, None, 20, over=over, replicates=99, extinct_below=0.01)
+        >>> ax = je.plot.risk_map(runs, state="u1")
     """
     risks, ax = _as_risks(result, state)[["risk", "low", "high"]], axes(ax)
     greatest = risks["risk"].max("state")

@@ -51,8 +51,8 @@ def stability_map(
         The matplotlib axes.
 
     Example:
-        >>> ax = je.plot.stability_map(je.stability_map(je.models.competition(), over={"a12": [0.5,
-        1.5]}))
+        >>> result = je.stability_map(je.models.competition(), over={"a12": [0.5, 1.5]})
+        >>> ax = je.plot.stability_map(result)
     """
     _require(result, "n_stable", "stability_map")
     if "richness" in result:

@@ -74,9 +74,9 @@ class Rodas5P(FifthOrderSolver):
     LU with partial pivoting. The dense output is a quartic.
 
     Example:
-        >>> stiff = je.solvers.Rodas5P()
-        >>> print(je.solve(je.models.competition(rho=1e6), None, [0, 100],
-        solver=stiff).x[-1].round(4)) [0.8333 0.3333]
+        >>> stiff = je.models.competition(rho=1e6)
+        >>> print(je.solve(stiff, None, [0, 100], solver=je.solvers.Rodas5P()).x[-1].round(4))
+        [0.8333 0.3333]
     """
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:

@@ -26,8 +26,8 @@ class MatrixStability(IntEnum):
     """The stability of the positive equilibria of all systems that share a community matrix.
 
     Example:
-        >>> je.theory.clark_hallam(-0.5 - 0.5 * np.eye(3)).stability ==
-        je.theory.MatrixStability.ALWAYS True
+        >>> je.theory.clark_hallam(-0.5 - 0.5 * np.eye(3)).stability.name
+        'ALWAYS'
     """
 
     NEVER = 0
@@ -105,8 +105,8 @@ def clark_hallam(A: Any) -> ClarkHallam:
 def quasi_weak_dominance(A: Any) -> Any:
     """Whether A is quasi weakly diagonally dominant (Theorems 5.3 and 5.4).
 
-    That is, each cycle of two or more species has |a_ij a_jk ... a_li| < |a_ii a_jj ... a_ll|. For
-    three self-limited species, stability then comes down to a positive determinant of C.
+    That is, each cycle of two or more species has ``|a_ij a_jk ... a_li| < |a_ii a_jj ... a_ll|``.
+    For three self-limited species, stability then comes down to a positive determinant of C.
 
     Args:
         A: A square matrix.

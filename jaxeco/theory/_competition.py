@@ -86,8 +86,9 @@ class Arrangement(IntEnum):
     A1 is i≫j≫k≫i. A2 is i↔j and i≫k≫j. A3 is i↔j, i↔k and j≫k. In A4 all pairs coexist.
 
     Example:
-        >>> ring = je.theory.three_competitors(1.0, -np.array([[1, 0.8, 1.3], [1.3, 1, 0.8], [0.8,
-        1.3, 1]])) >>> ring.arrangement.name 'A1'
+        >>> A = -np.array([[1, 0.8, 1.3], [1.3, 1, 0.8], [0.8, 1.3, 1]])
+        >>> je.theory.three_competitors(1.0, A).arrangement.name
+        'A1'
     """
 
     OTHER = 0
@@ -101,8 +102,9 @@ class ThreeCompetitors(NamedTuple):
     """Whether three competitors persist.
 
     Example:
-        >>> ring = je.theory.three_competitors(1.0, -np.array([[1, 0.8, 1.3], [1.3, 1, 0.8], [0.8,
-        1.3, 1]])) >>> ring.verdict.name 'NOT_PERMANENT'
+        >>> A = -np.array([[1, 0.8, 1.3], [1.3, 1, 0.8], [0.8, 1.3, 1]])
+        >>> je.theory.three_competitors(1.0, A).verdict.name
+        'NOT_PERMANENT'
     """
 
     arrangement: Any

@@ -17,8 +17,9 @@ class Conditions(eqx.Module):
 
     Example:
         >>> sample = np.geomspace(0.01, 30, 40)
-        >>> found = je.theory.limit_cycle_conditions(je.models.kolmogorov_cycle(speed=0.1), sample,
-        sample) >>> found.failed ('its trace is positive',)
+        >>> slow = je.models.kolmogorov_cycle(speed=0.1)
+        >>> je.theory.limit_cycle_conditions(slow, sample, sample).failed
+        ('its trace is positive',)
     """
 
     conclusion: str = eqx.field(static=True)

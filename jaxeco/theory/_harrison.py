@@ -22,8 +22,10 @@ class HarrisonConditions(NamedTuple):
 
     Example:
         >>> sample = np.geomspace(0.01, 30, 40)
-        >>> found = je.theory.harrison_conditions([3, 1.4], sample, sample,
-        **je.models.harrison().params) >>> print(found.local.hold) True
+        >>> params = je.models.harrison().params
+        >>> found = je.theory.harrison_conditions([3, 1.4], sample, sample, **params)
+        >>> print(found.local.hold)
+        True
     """
 
     local: Conditions
@@ -77,8 +79,10 @@ def harrison_conditions(
 
     Example:
         >>> sample = np.geomspace(0.01, 30, 40)
-        >>> found = je.theory.harrison_conditions([3, 1.4], sample, sample,
-        **je.models.harrison().params) >>> print(found.everywhere.hold) True
+        >>> params = je.models.harrison().params
+        >>> found = je.theory.harrison_conditions([3, 1.4], sample, sample, **params)
+        >>> print(found.everywhere.hold)
+        True
     """
     require_positive(x1=x1, x2=x2)
     _require_hypotheses(

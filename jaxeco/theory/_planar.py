@@ -127,8 +127,9 @@ def kolmogorov_conditions(model: Model, x1: Any, x2: Any) -> Conditions:
 
     Example:
         >>> sample = np.geomspace(0.01, 30, 40)
-        >>> print(je.theory.kolmogorov_conditions(je.models.kolmogorov_cycle(), sample,
-        sample).hold) True
+        >>> model = je.models.kolmogorov_cycle()
+        >>> print(je.theory.kolmogorov_conditions(model, sample, sample).hold)
+        True
     """
     sample = _sample(model, x1, x2)
     checks = _predation(model, sample)[1] | {
@@ -154,8 +155,9 @@ def limit_cycle_conditions(model: Model, x1: Any, x2: Any) -> Conditions:
 
     Example:
         >>> sample = np.geomspace(0.01, 30, 40)
-        >>> print(je.theory.limit_cycle_conditions(je.models.kolmogorov_cycle(), sample,
-        sample).hold) True
+        >>> model = je.models.kolmogorov_cycle()
+        >>> print(je.theory.limit_cycle_conditions(model, sample, sample).hold)
+        True
     """
     sample = _sample(model, x1, x2)
     K, checks = _predation(model, sample)

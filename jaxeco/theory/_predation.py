@@ -83,8 +83,9 @@ class FounderControl(NamedTuple):
     """Whether whichever prey comes first keeps the others out.
 
     Example:
-        >>> print(je.theory.founder_control(je.models.competition(a12=2,
-        a21=2)).capacities.round(3)) [1. 1.]
+        >>> rivals = je.models.competition(a12=2, a21=2)
+        >>> print(je.theory.founder_control(rivals).capacities.round(3))
+        [1. 1.]
     """
 
     holds: Any

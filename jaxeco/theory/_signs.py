@@ -43,9 +43,9 @@ def interaction_type(jacobian: Any) -> Any:
         A matrix of `Interaction` codes.
 
     Example:
-        >>> print(je.theory.interaction_type([[-1, -1], [-1, -1]]) ==
-        je.theory.Interaction.COMPETITION) [[False  True]
-         [ True False]]
+        >>> kinds = je.theory.interaction_type([[-1, -1], [-1, -1]])
+        >>> je.theory.Interaction(int(kinds[0, 1])).name
+        'COMPETITION'
     """
     signs = jnp.sign(jacobian) * (1 - np.eye(len(jacobian)))
     total = signs + signs.T
