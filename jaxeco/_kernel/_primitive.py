@@ -25,6 +25,8 @@ _R = TypeVar("_R")
 
 _members = core.Primitive("jaxeco_kernel")
 _members.multiple_results = True
+# Newer JAX would ask us to expand its high-level primitives in the jaxpr. The rules do that later.
+_members.is_high = lambda *arrays, **parameters: False  # type: ignore[method-assign]
 
 _registered: dict[str, Kernel] = {}
 """XLA never forgets a handler, so its code must stay in memory."""

@@ -1,6 +1,7 @@
 """A model's function as a jaxpr, and running a jaxpr on values of any kind."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -35,6 +36,16 @@ def traced_function(model: Any) -> core.ClosedJaxpr:
     return trace(arrays, np.float64(0), np.ones(len(model.variables)))
 
 
+def _called(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """The jaxpr of a plain call. Newer JAX keeps `einsum` whole until it compiles."""
+    if name := _CALLS.get(equation.primitive.name):
+        return equation.params[name]
+    if type(equation.params.get("_prim")).__name__ == "Einsum":
+        written = partial(equation.primitive.to_lojax, **equation.params)
+        return jax.make_jaxpr(written)(*(atom.aval for atom in equation.invars))
+    return None
+
+
 def interpret(
     closed: core.ClosedJaxpr,
     arguments: Sequence[_Value],
@@ -50,8 +61,7 @@ def interpret(
         return constant(np.asarray(atom.val, atom.aval.dtype)) if is_literal else known[atom]
 
     for equation in jaxpr.eqns:
-        inputs, called = list(map(read, equation.invars)), _CALLS.get(equation.primitive.name)
-        inner = called and equation.params[called]
+        inputs, inner = list(map(read, equation.invars)), _called(equation)
         outputs = interpret(inner, inputs, constant, apply) if inner else apply(equation, inputs)
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))

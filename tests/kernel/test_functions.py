@@ -141,7 +141,7 @@ def test_edge_values_give_what_xla_gives(dtype):
         for k in np.flatnonzero(~np.isclose(ours, theirs, 300 * np.finfo(dtype).eps, atol, True)):
             if case[0] is trigamma and np.isinf(x[k]):
                 assert ours[k] == 0 if x[k] > 0 else np.isnan(ours[k])
-            elif case in GAMMAS and x[k] <= 0 and x[k] == np.floor(x[k]):  # a pole
+            elif case in GAMMAS and (pole := flushed(x)[k]) <= 0 and pole == np.floor(pole):
                 assert not np.isfinite(ours[k])
             else:
                 assert ulps(ours[k : k + 1], exactly(case[1], x[k : k + 1])) <= case[3], (

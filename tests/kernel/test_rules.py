@@ -280,6 +280,16 @@ def primitives(jaxpr):
     return {*inner, *(equation.primitive.name for equation in jaxpr.eqns)}
 
 
+def written_in_jax(x):
+    return jnp.polyval(x, x), jnp.einsum("i,j->ij", x, x), jnp.interp(x, jnp.arange(4.0), x)
+
+
+def test_functions_that_newer_jax_makes_primitives():
+    x = np.random.default_rng(0).uniform(0, 3, (9, 4))
+    for ours, theirs in zip(by_kernel(written_in_jax, x), by_xla(written_in_jax, x), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+
+
 def test_every_rule_is_tried_above():
     row = [column[0] for column in columns(4)]
     functions = [case[0] for case in test_functions.FUNCTIONS + test_functions.GAMMAS]
@@ -288,7 +298,8 @@ def test_every_rule_is_tried_above():
     jaxprs += [jax.make_jaxpr(f)(1.0, 1.0) for f in (rounding, lax.pow, lax.atan2)]
     jaxprs += [jax.make_jaxpr(f)(np.float64(1)) for f in (*functions, lambda x: x**3)]
     tried = {name for jaxpr in jaxprs for name in primitives(jaxpr.jaxpr)}
-    assert {*RULES, *ELEMENTWISE} - tried <= {"call_hi_primitive"}  # which only newer JAX has
+    only_in_newer_jax = {"call_hi_primitive", "polynomial"}
+    assert {*RULES, *ELEMENTWISE} - tried <= only_in_newer_jax
 
 
 @pytest.mark.parametrize(

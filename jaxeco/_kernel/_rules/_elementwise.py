@@ -1,5 +1,6 @@
 """Primitives that work element by element, with XLA's results where C leaves them undefined."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -144,6 +145,10 @@ def _power(x: Value, y: Value) -> Value:
     return _exponential.power(x, y.to(x.dtype))
 
 
+def _polynomial(x: Value, *coefficients: Value) -> Value:
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
 def _plain(function: Callable[..., Value]) -> Callable[..., Value]:
     """The rule of a primitive whose parameters are only hints, such as `accuracy`."""
 
@@ -178,6 +183,7 @@ _PLAIN: dict[str, Callable[..., Value]] = {
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "floor": floor,
     "ceil": lambda x: -floor(-x),
+    "polynomial": _polynomial,
     "square": lambda x: x * x,
     "pow": _power,
     "sqrt": lambda x: x.apply("sqrt"),
