@@ -31,7 +31,7 @@ def register(commands: Any) -> None:
         "--follow-cycles", action="store_true", help="along one parameter, follow cycles too"
     )
     parser.add_argument("--state", help="the variable that a diagram shows (the first species)")
-    add_start(parser, "the start that sets the conserved totals, if the model has any")
+    add_start(parser)
     arguments.add_search(parser)
     arguments.add_outputs(parser)
     parser.set_defaults(run=_run)

@@ -10,7 +10,10 @@ from ._arguments import add_noise, assignments, numbers
 _SOLVERS = {"taylor": "Taylor", "tsit5": "Tsit5", "rodas5p": "Rodas5P"}
 
 
-def add_start(parser: argparse.ArgumentParser, meaning: str) -> None:
+def add_start(
+    parser: argparse.ArgumentParser,
+    meaning: str = "the start that sets the conserved totals, if the model has any",
+) -> None:
     """--x0, read by `load_start`."""
     parser.add_argument(
         "--x0",

@@ -22,7 +22,7 @@ def register(commands: Any) -> None:
     arguments.add_model(parser)
     arguments.add_noise(parser)
     arguments.add_over(parser, required=False)
-    add_start(parser, "the start that sets the conserved totals, if the model has any")
+    add_start(parser)
     parser.add_argument("--starts", type=int, help="runs on each face (8, or 3 with --over)")
     parser.add_argument(
         "--rates", action="store_true", help="print the invasion rates behind one verdict"

@@ -19,7 +19,7 @@ def register(commands: Any) -> None:
     )
     arguments.add_model(parser)
     arguments.add_over(parser, required=False)
-    add_start(parser, "the start that sets the conserved totals, if the model has any")
+    add_start(parser)
     arguments.add_search(parser)
     parser.add_argument(
         "--stable-only",

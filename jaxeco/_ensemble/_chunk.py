@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernel import Stop
-from .._model import Axis, Design, Model, Target, as_design, resolve, with_structure
+from .._model import Axis, Design, Model, Target, as_design, resolve, with_structure, with_values
 from . import _devices
 from ._recipe import Inputs, Recipe, describe
 from ._routes import Compiled, compiled_for
@@ -135,10 +135,7 @@ class Chunk:
         """The model and the start of each, or none if nothing is swept."""
         rows, targets, members = self.rows(), self.ensemble.targets, []
         for values in zip(*(rows[target.key] for target in targets), strict=True):
-            model, x0 = self.model, self.ensemble.x0
-            for target, value in zip(targets, values, strict=True):
-                model, x0 = target.set(model, x0, value)
-            members.append((model, x0))
+            members.append(with_values(self.model, self.ensemble.x0, targets, values))
         return members
 
     def __getitem__(self, which: np.ndarray) -> "Chunk":

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._model import Model, Target, edits_seen
+from .._model import Model, Target, edits_seen, with_values
 
 
 class Member(NamedTuple):
@@ -59,8 +59,7 @@ class Recipe:
         supply = iter(arrays)
         leaves = [next(supply) if leaf is None else leaf for leaf in self.static]
         model, x0, shared = self.structure.unflatten(leaves)
-        for target, value in zip(self.targets, inputs.rows, strict=True):
-            model, x0 = target.set(model, x0, value)
+        model, x0 = with_values(model, x0, self.targets, inputs.rows)
         return self.function(Member(model, x0, inputs.index, inputs.extra), *shared)
 
 

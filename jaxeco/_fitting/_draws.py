@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._ensemble import Chunk, Ensemble, Field, Layout, run
 from .._errors import InputError, warn
-from .._model import Axis, Design, members, provenance
-from ._estimate import Estimate, as_level
+from .._model import Axis, Design, as_level, members, provenance
+from ._estimate import Estimate
 from ._objective import Objective
 from ._problem import Problem, listed
 from ._search import block_for, minimise_chunk

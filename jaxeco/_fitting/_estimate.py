@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri, stdtrit
 
-from .._errors import InputError
-from .._model import is_forced
+from .._model import as_level, is_forced
 from ._noise import POISSON
 from ._problem import Problem, listed
 from ._search import Optima, best_of, tied
@@ -221,10 +220,3 @@ class Estimate:
                 "Standard errors mislead there; use profile(), or widen the bounds."
             )
         return found
-
-
-def as_level(level: float) -> float:
-    """A confidence level."""
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-    return float(level)

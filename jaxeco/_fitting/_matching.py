@@ -10,7 +10,16 @@ import numpy as np
 from .._config import double_precision
 from .._errors import InputError, warn
 from .._integrate import Settings
-from .._model import Every, Model, array_digest, check_model, evaluated, triggers_of, value_of
+from .._model import (
+    Every,
+    Model,
+    array_digest,
+    check_model,
+    evaluated,
+    pulse_times,
+    triggers_of,
+    value_of,
+)
 from ._experiment import as_experiments
 from ._objective import ExperimentArrays
 from ._problem import Problem, build, listed
@@ -31,7 +40,7 @@ class _Intervals(NamedTuple):
 def _is_pulsed(model: Model, t: np.ndarray) -> np.ndarray:
     """For each interval, whether a pulse may fall in it."""
     pulsed = np.full(len(t), bool(triggers_of(model)))
-    for times in (times for pulse in model.pulses for times in pulse.times):
+    for times in pulse_times(model):
         if isinstance(times, Every):
             turns = (t - value_of(model, times.first)) / value_of(model, times.period)
             pulsed |= np.diff(np.floor(turns + 1e-9).clip(-1))[:, 0] > 0

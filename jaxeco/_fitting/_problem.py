@@ -12,7 +12,16 @@ import pandas as pd
 
 from .._errors import InputError
 from .._integrate import Settings, check_species
-from .._model import Model, as_finite, check_model, resolve, with_structure
+from .._model import (
+    Model,
+    as_finite,
+    as_keys,
+    check_model,
+    distinct_targets,
+    elements,
+    resolve,
+    with_structure,
+)
 from ._experiment import Experiment
 from ._objective import ExperimentArrays, Objective
 from ._observation import Observation, with_observation
@@ -21,9 +30,6 @@ from ._starts import known_start, start_bounds, start_unknown, without_absent
 from ._unknowns import (
     Coordinates,
     Unknown,
-    as_keys,
-    distinct_targets,
-    elements,
     free_parameters,
     penalty_weights,
     select,

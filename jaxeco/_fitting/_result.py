@@ -9,14 +9,14 @@ import pandas as pd
 
 from .._config import double_precision
 from .._errors import InputError, unknown_name, warn
-from .._model import Design, Model, as_count, as_seed, resolve
+from .._model import Design, Model, as_count, as_keys, as_seed, elements, resolve
 from . import _draws, _prediction, _summary
 from ._draws import Draws
 from ._estimate import Estimate
 from ._noise import FAMILIES, POISSON
 from ._permanence import PermanenceProbability
 from ._profile import profile_intervals
-from ._unknowns import as_keys, elements, select
+from ._unknowns import select
 
 _MOST_ROWS_IN_REPR = 30
 

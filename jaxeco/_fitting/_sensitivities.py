@@ -26,13 +26,16 @@ from .._kernel import compiled
 from .._model import (
     Model,
     Target,
+    as_keys,
     as_start,
     check_model,
+    distinct_targets,
+    elements,
     numeric_leaves,
     provenance,
     with_structure,
+    with_values,
 )
-from ._unknowns import as_keys, distinct_targets, elements
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,10 +49,9 @@ def _derivatives(
     sizes = [int(np.prod(target.shape)) for target in targets]
 
     def run(change: Array) -> tuple[tuple[Array, Array], Array]:
-        moved, start = model, x0
-        for target, part in zip(targets, jnp.split(change, np.cumsum(sizes)[:-1]), strict=True):
-            value = target.get(model, x0) + part.reshape(target.shape)
-            moved, start = target.set(moved, start, value)
+        parts = zip(targets, jnp.split(change, np.cumsum(sizes)[:-1]), strict=True)
+        values = [target.get(model, x0) + part.reshape(target.shape) for target, part in parts]
+        moved, start = with_values(model, x0, targets, values)
         path = by_one_solver(moved, start, ts, settings.for_derivatives(), True)
         # `log_x` of an absent species is -inf, and after a failure both are NaN.
         known = jnp.where(jnp.isfinite(path.log_x), 1, jnp.nan)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, warn
-from .._model import Model, Target, as_densities
+from .._model import Model, Target, as_densities, elements
 from ._observation import Observation
 from ._records import in_experiment
-from ._unknowns import DECADE, Unknown, bounds_of, elements, within
+from ._unknowns import DECADE, Unknown, bounds_of, within
 
 _SPREAD_OF_OBSERVED = 0.3
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import InputError, unknown_name
-from .._model import Model, Target, as_floats, named_leaves, resolve
+from .._model import Model, Target, as_floats, distinct_targets, elements, resolve
 
 Kind = Literal["parameter", "start", "noise"]
 
@@ -73,41 +73,6 @@ class Coordinates(eqx.Module):
     def at(self, values: Any) -> np.ndarray:
         """The coordinates of `values`, moved within bounds."""
         return np.clip(np.arcsinh(values / self.scale), self.lower, self.upper)
-
-
-def elements(model: Model, target: Target) -> list[Target]:
-    """Each single number that `target` addresses, under a key of standard form."""
-    if target.leaf is None:
-        chosen = target.index or range(len(model.variables))
-        return [Target(f"x0.{model.variables[i]}", None, (i,), ()) for i in chosen]
-    name = list(named_leaves(model.params))[target.leaf]
-    indices = [target.index + rest for rest in np.ndindex(target.shape)]
-    return [
-        Target(f"{name}[{','.join(map(str, index))}]" if index else name, target.leaf, index, ())
-        for index in indices
-    ]
-
-
-def as_keys(given: Any, what: str) -> list[str]:
-    """One name or several, as a list."""
-    keys = [given] if isinstance(given, str) else given
-    if not hasattr(keys, "__iter__") or not all(isinstance(key, str) for key in list(keys)):
-        raise InputError(f"{what} must list names, such as ['r', 'A[0,1]'], not {given!r:.80}.")
-    return list(keys)
-
-
-def distinct_targets(model: Model, keys: Sequence[str], what: str) -> list[Target]:
-    """What each key addresses. No two may overlap."""
-    targets = [resolve(model, key, what) for key in keys]
-    owners: dict[str, int] = {}
-    for position, target in enumerate(targets):
-        for element in elements(model, target):
-            if (first := owners.setdefault(element.key, position)) != position:
-                raise InputError(
-                    f"{what}: {keys[first]!r} and {target.key!r} both include {element.key}. "
-                    "Keep one of them."
-                )
-    return targets
 
 
 def bounds_of(target: Target, given: Any) -> tuple[np.ndarray, np.ndarray]:

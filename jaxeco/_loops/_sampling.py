@@ -102,7 +102,7 @@ def sample(sampler: Sampler) -> Sample:
 def as_equilibrium(equilibrium: Any, names: Sequence[str]) -> np.ndarray:
     """A positive density for each node."""
     given = [equilibrium] * len(names) if np.isscalar(equilibrium) else equilibrium
-    x: np.ndarray = as_densities(given, names, "equilibrium")
+    x: np.ndarray = as_densities(given, names, (), "equilibrium")
     if not x.all():
         raise InputError("equilibrium must give every node a density above 0.")
     return x

@@ -20,8 +20,18 @@ from ._factors import has_own_factors
 from ._facts import by_structure
 from ._finding import structure, unknown_in, with_signed_scales, with_structure
 from ._forcing import interpolate
-from ._keys import Target, named_leaves, numeric_leaves, resolve, value_of
-from ._model import Model, floor_for, model, schedules_of
+from ._keys import (
+    Target,
+    as_keys,
+    distinct_targets,
+    elements,
+    named_leaves,
+    numeric_leaves,
+    resolve,
+    value_of,
+    with_values,
+)
+from ._model import Model, floor_for, model, pulse_times, schedules_of
 from ._noise import check_noise, correlations_of, has_noise, sources_of
 from ._period import Periods, Rhythm
 from ._provenance import provenance
@@ -29,7 +39,7 @@ from ._pulse import Every, Pulse, triggers_of
 from ._sampling import evaluated
 from ._structure import Roles, Structure
 from ._supply import linked_groups, stocked
-from ._totals import on_level, weights_of
+from ._totals import is_pulsed, on_level, weights_of
 from ._tracing import (
     INDEXING,
     LINEAR,
@@ -40,4 +50,13 @@ from ._tracing import (
     traced_function,
     with_constants_ready,
 )
-from ._values import as_bounds, as_count, as_densities, as_finite, as_floats, as_parameter, as_seed
+from ._values import (
+    as_bounds,
+    as_count,
+    as_densities,
+    as_finite,
+    as_floats,
+    as_level,
+    as_parameter,
+    as_seed,
+)

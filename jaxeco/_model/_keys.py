@@ -1,7 +1,7 @@
 """Keys such as "delta", "A[0,1]" and "x0.hare": what they address, and how to set it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -112,6 +112,52 @@ def resolve(model: Named, key: str, where: str = "over", *, starts: bool = True)
         raise unknown_name("parameter", name, numeric_leaves(model.params), where)
     position = _position(index, shape, model.variables, f"{where}: {key!r}")
     return Target(key, leaf, position, shape[len(position) :])
+
+
+def elements(model: Named, target: Target) -> list[Target]:
+    """Each single number that `target` addresses, under a key of standard form."""
+    if target.leaf is None:
+        chosen = target.index or range(len(model.variables))
+        return [Target(f"x0.{model.variables[i]}", None, (i,), ()) for i in chosen]
+    name = list(named_leaves(model.params))[target.leaf]
+    indices = [target.index + rest for rest in np.ndindex(target.shape)]
+    return [
+        Target(f"{name}[{','.join(map(str, index))}]" if index else name, target.leaf, index, ())
+        for index in indices
+    ]
+
+
+def as_keys(given: Any, what: str) -> list[str]:
+    """One name or several, as a list."""
+    keys = [given] if isinstance(given, str) else given
+    if not hasattr(keys, "__iter__") or not all(isinstance(key, str) for key in list(keys)):
+        raise InputError(f"{what} must list names, such as ['r', 'A[0,1]'], not {given!r:.80}.")
+    return list(keys)
+
+
+def distinct_targets(
+    model: Named, keys: Sequence[str], what: str, *, starts: bool = True
+) -> list[Target]:
+    """What each key addresses. No two may overlap."""
+    targets = [resolve(model, key, what, starts=starts) for key in keys]
+    owners: dict[str, int] = {}
+    for position, target in enumerate(targets):
+        for element in elements(model, target):
+            if (first := owners.setdefault(element.key, position)) != position:
+                raise InputError(
+                    f"{what}: {keys[first]!r} and {target.key!r} both include {element.key}. "
+                    "Keep one of them."
+                )
+    return targets
+
+
+def with_values(
+    model: _Model, x0: Any, targets: Iterable[Target], values: Iterable[Any]
+) -> tuple[_Model, Any]:
+    """`model` and `x0` with a value put in at each target."""
+    for target, value in zip(targets, values, strict=True):
+        model, x0 = target.set(model, x0, value)
+    return model, x0
 
 
 def value_of(model: Named, quantity: Any) -> Any:

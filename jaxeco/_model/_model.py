@@ -267,9 +267,14 @@ def _with_traced_amounts_named(pulse: Pulse, prefix: str, params: dict[str, Any]
     )
 
 
+def pulse_times(model: Model) -> list[Times]:
+    """The times of all pulses."""
+    return [times for pulse in model.pulses for times in pulse.times]
+
+
 def schedules_of(model: Model) -> list[Times]:
     """The times of all breaks and pulses."""
-    return [*model.breaks, *(times for pulse in model.pulses for times in pulse.times)]
+    return [*model.breaks, *pulse_times(model)]
 
 
 def _check_named_quantities(model: Model) -> list[str]:

@@ -129,6 +129,12 @@ def on_level(model: Model, x: Array, start: Array) -> Array:
     return jnp.where(misses(x), jnp.nan, corrected(x))  # the last step completes the derivative
 
 
+def is_pulsed(model: Model, total: Total) -> bool:
+    """Whether a pulse changes one of the variables that make up `total`."""
+    pulsed = {name for pulse in model.pulses for name, _ in pulse.add + pulse.multiply}
+    return not pulsed.isdisjoint((None, *total.variables))
+
+
 def check_totals(member: Model, start: np.ndarray) -> None:
     """Refuse a declared total that changes, at states which have the totals of `start`."""
     totals, weights = member.structure.totals, weights_of(member)
@@ -138,8 +144,7 @@ def check_totals(member: Model, start: np.ndarray) -> None:
             "out."
         )
     x = scattered(member, BATCH) * (np.abs(start).max() / scattered(member, 1).max() or 1)
-    pulsed = {name for pulse in member.pulses for name, _ in pulse.add + pulse.multiply}
-    kept = [None not in pulsed and pulsed.isdisjoint(total.variables) for total in totals]
+    kept = [not is_pulsed(member, total) for total in totals]
     for _ in range(_MOST_CORRECTIONS * any(kept)):
         rows = weights[kept][:, None] * x
         change = least_change(rows, (weights[kept] @ start)[:, None] - rows.sum(axis=2))

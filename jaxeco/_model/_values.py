@@ -49,6 +49,13 @@ def as_seed(seed: Any) -> int:
     return int(seed)
 
 
+def as_level(level: float) -> float:
+    """A confidence level."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r:.60}.")
+    return float(level)
+
+
 def as_bounds(bounds: Any) -> np.ndarray:
     """The two ends of a parameter's range."""
     ends: np.ndarray = as_finite(bounds, "bounds")

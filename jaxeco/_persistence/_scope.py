@@ -22,6 +22,7 @@ from .._model import (
     check_model,
     is_forced,
     named_leaves,
+    pulse_times,
     stocked,
     unknown_in,
     usual_start,
@@ -159,7 +160,7 @@ def _added(ensemble: Ensemble) -> list[str]:
 
 def _check_pulses(ensemble: Ensemble) -> None:
     model: Any = ensemble.model
-    if any(not isinstance(times, Every) for pulse in model.pulses for times in pulse.times):
+    if any(not isinstance(times, Every) for times in pulse_times(model)):
         raise InputError(
             f"Persistence is about the long run, but model {model.name!r} has a pulse at listed "
             "times, which end. Give Pulse(every=...), or leave that pulse out."

@@ -1,8 +1,9 @@
 """Equilibria, their stability and bifurcations, periodic orbits and basins, for any model."""
 
 from ._basins import basins
-from ._bifurcations import BifurcationPoint, Bifurcations, Branch, CycleBranch, bifurcations
+from ._bifurcations import bifurcations
 from ._curves import BifurcationCurve, BifurcationCurves, CurvePoint, bifurcation_curves
+from ._diagram import BifurcationPoint, Bifurcations, Branch, CycleBranch
 from ._equilibria import Equilibrium, equilibria, equilibrium_sensitivities
 from ._lyapunov import lyapunov_exponent
 from ._map import stability_map

@@ -1,14 +1,12 @@
-"""The branches of equilibria along one parameter, and their bifurcations."""
+"""Following equilibria and cycles along one parameter, to find their bifurcations."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision, is_traced
-from .._ensemble import Chunk
 from .._errors import InputError, warn
 from .._model import (
     Community,
@@ -24,257 +22,27 @@ from .._model import (
 )
 from .._states import (
     DEFAULT_STARTS,
-    Effort,
-    Ends,
     EquilibriumSearch,
-    Kind,
-    Points,
-    as_positive,
     as_signed,
     check_autonomous,
     ensemble_for_states,
     faces_of,
-    follow_from,
     is_lotka_volterra,
     typical,
 )
 from .._sweep import check_species_over
 from ._continuation import Curve, End, Event
 from ._cycles import Cycles, attracting_cycles, forcing_of
+from ._diagram import BifurcationPoint, Bifurcations, Branch, CycleBranch
 from ._hopf import criticality
 from ._periodic import Orbit, Periodic
-from ._ranges import Ranges, is_geometric, value_at
+from ._ranges import Ranges, value_at
 from ._steady import Branches, Steady
-from ._tables import Rows, as_dataset, as_frame
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 _MOST_SPECIES = 8
 # Inner seeds avoid round values, at which bifurcations often lie.
 _SEEDS = np.concatenate([[0], (np.arange(15) + 0.5772) / 15, [1]])
 _RUNS = _SEEDS[::2, None]
-
-
-@dataclass(frozen=True, eq=False)
-class Branch:
-    """A curve of equilibria with the same residents. Arrays run along it, round any fold.
-
-    Example:
-        >>> found = je.bifurcations(je.models.rosenzweig_macarthur(), "K", (0.5, 5))
-        >>> [(branch.residents, bool(branch.stable.any())) for branch in found.branches]
-        [((), False), (('prey',), True), (('prey', 'predator'), True)]
-    """
-
-    residents: tuple[str, ...]
-    value: np.ndarray
-    x: np.ndarray
-    """Point × state."""
-    eigenvalues: np.ndarray
-    """Point × state, by falling real part."""
-    stable: np.ndarray
-
-    def __repr__(self) -> str:
-        span = f"{self.value.min():.6g} to {self.value.max():.6g}"
-        kind = "partly stable" if self.stable.any() else "never stable"
-        return f"Branch({Community.named(self.residents, self.residents)}: {span}, {kind})"
-
-
-@dataclass(frozen=True, eq=False)
-class CycleBranch:
-    """A curve of periodic orbits with the same residents. Arrays run along it, round any fold.
-
-    Example:
-        >>> grazing = je.models.rosenzweig_macarthur()
-        >>> (cycles,) = je.bifurcations(grazing, "K", (0.5, 5), follow_cycles=True).cycle_branches
-        >>> round(float(cycles.period.max()), 2)
-        21.59
-    """
-
-    residents: tuple[str, ...]
-    value: np.ndarray
-    period: np.ndarray
-    x: np.ndarray
-    """Point × state: a point on each orbit, as `x_min` and `x_max` are its extremes."""
-    x_min: np.ndarray
-    x_max: np.ndarray
-    multipliers: np.ndarray
-    """Those within the face by falling modulus, and then one for each absent species."""
-    stable: np.ndarray
-    """Whether the orbit is stable, against invasion too."""
-    ends: tuple[str, str]
-    """Why it goes no further, at its first point and at its last."""
-
-    def __repr__(self) -> str:
-        span = f"{self.value[0]:.6g} to {self.value[-1]:.6g}"
-        periods = f"period {self.period[0]:.4g} to {self.period[-1]:.4g}"
-        community = Community.named(self.residents, self.residents)
-        return f"cycles of {community} from {span}, {periods}, where {self.ends[1]}"
-
-
-@dataclass(frozen=True, eq=False)
-class BifurcationPoint:
-    """A point at which an equilibrium or a cycle changes in stability.
-
-    Example:
-        >>> found = je.bifurcations(je.models.rosenzweig_macarthur(), "K", (0.5, 5))
-        >>> [(point.kind, round(point.value, 6)) for point in found.points]
-        [('transcritical', 1.0), ('hopf', 3.0)]
-    """
-
-    kind: str
-    """ "hopf", "fold" or "transcritical"; "branch" where curves cross inside a face, as at a
-    pitchfork; "kink" where a real part jumps across zero in a model that is not smooth. On a cycle
-    it is "period_doubling", "cycle_fold", "torus", "cycle_invasion" or "cycle_branch"."""
-    value: float
-    x: np.ndarray
-    residents: tuple[str, ...]
-    """The species with positive density at the point."""
-    invader: str | None = None
-    """At a transcritical point or a cycle's invasion, the species whose invasion rate is zero."""
-    frequency: float | None = None
-    """At a Hopf point, the angular frequency ω. The new cycle has period 2π/ω."""
-    criticality: str | None = None
-    """At a Hopf point, "supercritical", "subcritical" or "degenerate"."""
-    period: float | None = None
-    """On a cycle, its period. `x` is then a point on it."""
-
-    def __repr__(self) -> str:
-        notes = [str(Community.named(self.residents, self.residents))]
-        notes += [f"invader {self.invader}"] if self.invader else []
-        notes += [f"{self.criticality}, frequency {self.frequency:.6g}"] if self.frequency else []
-        notes += [f"period {self.period:.6g}"] if self.period else []
-        return f"{self.kind} at {self.value:.9g} ({', '.join(notes)})"
-
-
-@dataclass(frozen=True, eq=False)
-class Bifurcations:
-    """The result of `bifurcations`.
-
-    Example:
-        >>> print(je.bifurcations(je.models.rosenzweig_macarthur(), "K", (0.5, 5)))
-        Bifurcations of rosenzweig_macarthur in K: 3 branches
-          transcritical at 1 (prey, invader predator)
-          hopf at 3 (prey+predator, supercritical, frequency 0.408248)
-    """
-
-    model: Model
-    name: str
-    bounds: tuple[float, float]
-    branches: list[Branch]
-    points: list[BifurcationPoint]
-    """In order of their values."""
-    cycle_branches: list[CycleBranch] | None = field(default=None)
-    """None unless cycles were followed."""
-
-    def __repr__(self) -> str:
-        title = f"Bifurcations of {self.model.name} in {self.name}: {len(self.branches)} branches"
-        more = [f"and {len(self.points) - 20} more"] if len(self.points) > 20 else []
-        return "\n  ".join(
-            [
-                title,
-                *map(repr, self.points[:20]),
-                *more,
-                *map(repr, (self.cycle_branches or [])[:10]),
-            ]
-        )
-
-    def _rows(self) -> Iterator[Rows]:
-        for branch in self.branches:
-            own = {self.name: branch.value}, {"x": branch.x}, {"stable": branch.stable}
-            yield Rows("equilibrium", branch.residents, *own)
-        for cycle in self.cycle_branches or ():
-            states = {"x": cycle.x, "x_min": cycle.x_min, "x_max": cycle.x_max}
-            others = {"stable": cycle.stable, "period": cycle.period}
-            yield Rows(
-                "cycle", cycle.residents, {self.name: cycle.value}, states, others, cycle.ends
-            )
-        for point in self.points:
-            period = 2 * np.pi / point.frequency if point.frequency else point.period or np.nan
-            notes = {"invader": point.invader or "", "period": period}
-            yield Rows(
-                point.kind, point.residents, {self.name: point.value}, {"x": point.x[None]}, notes
-            )
-
-    def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each point of each branch, and then each bifurcation, numbered by ``part``."""
-        return as_frame(self.model, [self.name], self._rows())
-
-    def to_xarray(self) -> "xr.Dataset":
-        """The same table, with a record of the model. It is what `jaxeco.save` writes."""
-        return as_dataset(self.to_dataframe(), "bifurcations", self.model)
-
-    @double_precision
-    def cycles(self, n: int = 100) -> "xr.Dataset":
-        """The extent of the attracting oscillations at `n` values of the parameter.
-
-        Runs start beside each equilibrium that spirals outward, with absent species seeded, and
-        then from the nearest oscillation found. For unstable cycles, use ``follow_cycles=True``.
-
-        Returns:
-            ``x_min``, ``x_max``, ``period`` and ``regime`` along ``member``, with the parameter as
-            a coordinate. A value appears once for each oscillation found there.
-        """
-        import xarray as xr
-
-        low, high = self.bounds
-        spacing = np.geomspace if is_geometric(low, high) else np.linspace
-        grid = spacing(low, high, as_count(n, "n"))
-        chunk = _along(self.model, self.name, grid)
-        model = chunk.model
-        found = _oscillating(chunk, self._spirals(model, grid))
-        if len(found):
-            position = np.setdiff1d(np.arange(len(grid)), found.state.member)
-            x0 = found.state.x[np.abs(position[:, None] - found.state.member).argmin(axis=1)]
-            x0 = np.maximum(x0, 1e-6 * typical(found.peak))
-            found = Ends.stacked([found, _oscillating(chunk, Points(position, x0))])
-        found = found[np.argsort(found.state.member, kind="stable")]
-        state, wanders = found.state, found.wanders
-        regime = np.where(state.kind == Kind.CYCLE, Regime.CYCLE, Regime.IRREGULAR)
-        regime = np.where(wanders, Regime.HETEROCLINIC, regime).astype(np.int8)
-        least = np.where(wanders[:, None] & ~model.roles.signed, 0, 10**state.log10_min)
-        most = np.where(wanders[:, None], found.peak, state.highest)
-        variables = {
-            "x_min": (("member", "state"), as_signed(model, least)),
-            "x_max": (("member", "state"), as_signed(model, most)),
-            "period": ("member", np.where(wanders, np.nan, state.period)),
-            "regime": ("member", regime, flag_attributes(Regime)),
-        }
-        taken = self.name in (*variables, "member", "state")
-        label = f"params.{self.name}" if taken else self.name
-        coords = {label: ("member", grid[state.member]), "state": list(self.model.variables)}
-        return xr.Dataset(variables, coords, {"parameter": label})
-
-    def _spirals(self, model: Model, grid: np.ndarray) -> Points:
-        """Positions in `grid`, and starts beside the outward spirals there."""
-        size = len(self.model.variables)
-        scale = typical(
-            np.vstack([np.zeros(size), *(as_positive(model, b.x) for b in self.branches)])
-        )
-        nudge = 1 + 0.05 * np.cos(np.arange(size) * 2.4)
-        (low, high), positions, starts = self.bounds, [], []
-        margin = 1e-12 * max(abs(low), abs(high))  # so that branches cross the ends of the grid
-        for branch in self.branches:
-            values = branch.eigenvalues
-            spirals = np.asarray(((values.real > 0) & (values.imag > 0)).any(axis=1))
-            sides = branch.value[:, None] < grid.clip(low + margin, high - margin)
-            for k, position in zip(*np.nonzero(sides[1:] != sides[:-1]), strict=True):
-                if spirals[k] or spirals[k + 1]:
-                    x = as_positive(model, (branch.x[k] + branch.x[k + 1]) / 2)
-                    positions.append(position)
-                    starts.append(np.where(x > 0, x * nudge, 1e-3 * scale))
-        return Points(np.array(positions, dtype=int), np.reshape(starts, (-1, size)))
-
-
-def _oscillating(chunk: Chunk, starts: Points) -> Ends:
-    ends = follow_from(chunk, starts, Effort(1))
-    moving = np.isin(ends.state.kind, (Kind.CYCLE, Kind.IRREGULAR)) | ends.wanders
-    return ends[moving & (ends.status == Status.OK)]
-
-
-def _along(model: Model, name: str, values: np.ndarray, x0: Start = None) -> Chunk:
-    return ensemble_for_states(model, {name: values}, x0).chunk()
 
 
 @double_precision

@@ -17,7 +17,19 @@ from .._ensemble import Chunk
 from .._errors import InputError, warn
 from .._integrate import check_species
 from .._linalg import eigenvalues_of
-from .._model import Community, Model, Residents, Start, Target, as_count, numeric_leaves, resolve
+from .._model import (
+    Community,
+    Model,
+    Residents,
+    Start,
+    Target,
+    as_count,
+    as_keys,
+    distinct_targets,
+    elements,
+    numeric_leaves,
+    with_values,
+)
 from .._states import (
     DEFAULT_STARTS,
     MOST_SPECIES,
@@ -226,9 +238,7 @@ def _derivatives(
     model: Model, x: Array, targets: tuple[Target, ...]
 ) -> tuple[Linearisation, list[Array]]:
     def moved(values: list[Array]) -> Array:
-        changed = model
-        for target, value in zip(targets, values, strict=True):
-            changed, _ = target.set(changed, None, value)
+        changed, _ = with_values(model, None, targets, values)
         return as_signed(model, implicit(changed, x))
 
     x = as_positive(model, x)
@@ -272,11 +282,8 @@ def equilibrium_sensitivities(
         )
     if parameters is None:
         parameters = list(numeric_leaves(model.params))
-    keys = [parameters] if isinstance(parameters, str) else parameters
-    targets = tuple(resolve(model, key, "parameters", starts=False) for key in keys)
-    for position, target in enumerate(targets):
-        if any(target.overlaps(other) for other in targets[:position]):
-            raise InputError(f"parameters lists {target.key!r}, or a part of it, twice. Keep one.")
+    keys = as_keys(parameters, "parameters")
+    targets = tuple(distinct_targets(model, keys, "parameters", starts=False))
     point, derivatives = _derivatives(
         model_for_states(model, targets), jnp.asarray(equilibrium.x), targets
     )
@@ -293,9 +300,6 @@ def equilibrium_sensitivities(
     x, columns = np.where(equilibrium.x != 0, equilibrium.x, np.nan), {}
     for target, slopes in zip(targets, map(np.asarray, derivatives), strict=True):
         slopes = np.where(np.abs(slopes) < 1e-70, 0, slopes)  # from the floor under absent species
-        for index in np.ndindex(target.shape):
-            whole = ",".join(map(str, target.index + index))
-            name = f"{target.key.partition('[')[0]}[{whole}]" if index else target.key
-            factor = np.asarray(target.get(model))[index] / x if relative else 1
-            columns[name] = slopes[:, *index] * factor + 0.0
+        for part, column in zip(elements(model, target), slopes.reshape(len(x), -1).T, strict=True):
+            columns[part.key] = column * (np.asarray(part.get(model)) / x if relative else 1) + 0.0
     return pd.DataFrame(columns, index=pd.Index(model.variables, name="state"))

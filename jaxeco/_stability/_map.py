@@ -157,10 +157,7 @@ def _by_community(search: EquilibriumSearch, by_face: np.ndarray, chunk: Chunk) 
     cells, first = np.unique(cell[shared], return_index=True)
     chosen[cells] = shared[first]
 
-    def placed(values: np.ndarray, missing: float) -> np.ndarray:
-        padded = np.concatenate([values, np.full((1, *values.shape[1:]), missing)])
-        return padded[chosen].reshape(shape + values.shape[1:])
-
+    placed = partial(_placed, chosen.reshape(shape))
     stable_counts = np.bincount(cell[stable], minlength=counts.size)
     return {
         "x": placed(as_signed(chunk.model, found.x), np.nan),
@@ -208,9 +205,7 @@ def _most_stable(search: StableSearch, chunk: Chunk) -> Table:
     order = np.argsort(-leading.real)
     chosen[found.member[order]] = order
 
-    def placed(values: np.ndarray, missing: float) -> np.ndarray:
-        return np.concatenate([values, np.full((1, *values.shape[1:]), missing)])[chosen]
-
+    placed = partial(_placed, chosen)
     return {
         "n_stable": np.bincount(found.member, minlength=len(chunk)).astype(np.int16),
         "leading_real": placed(leading.real, np.nan),
@@ -218,6 +213,11 @@ def _most_stable(search: StableSearch, chunk: Chunk) -> Table:
         "x": placed(as_signed(chunk.model, found.x), np.nan),
         "richness": placed(chunk.model.roles.present(found.x).sum(axis=1), -1).astype(np.int32),
     }
+
+
+def _placed(chosen: np.ndarray, values: np.ndarray, missing: float) -> np.ndarray:
+    """The rows `chosen` of `values`, and `missing` where the row is -1."""
+    return np.concatenate([values, np.full((1, *values.shape[1:]), missing)])[chosen]
 
 
 def _leading(found: Any, stability: Any) -> np.ndarray:

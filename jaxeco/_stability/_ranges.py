@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._ensemble import Chunk, Ensemble, take
-from .._model import Axis, Design, Model, Target
+from .._model import Axis, Design, Model, Target, with_values
 
 
 def is_geometric(low: Any, high: Any) -> Any:
@@ -58,10 +58,7 @@ class Ranges:
         return dataclasses.replace(self, low=low, high=high)
 
     def model_at(self, s: np.ndarray) -> Model:
-        model = self.model
-        for target, value in zip(self.targets, self.values(s), strict=True):
-            model = target.set(model, None, value)[0]
-        return model
+        return with_values(self.model, None, self.targets, self.values(s))[0]
 
     def chunk(self, s: np.ndarray) -> Chunk:
         """A member for each row of positions."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import Model, Target
+from .._model import Model, Target, with_values
 from .._states import (
     ONLY_FLOOR,
     UNRESOLVED,
@@ -35,9 +35,8 @@ def _linearised(model: Model, targets: tuple[Target, ...], points: Array) -> Arr
     """For each row of densities and parameters, the equations' slopes and then their values."""
 
     def rates(point: Array) -> Array:
-        there, x = model, point[: -len(targets)]
-        for target, value in zip(targets, point[-len(targets) :], strict=True):
-            there = target.set(there, None, value)[0]
+        x, values = point[: -len(targets)], point[-len(targets) :]
+        there, _ = with_values(model, None, targets, values)
         rates = Rates(there).at(x)
         return (
             jnp.append(rates, -level_equations(there, x, x)[1]) if model.structure.totals else rates

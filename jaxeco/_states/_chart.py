@@ -22,6 +22,7 @@ from .._model import (
     Start,
     Target,
     as_start,
+    is_pulsed,
     on_level,
     usual_start,
     weights_of,
@@ -134,8 +135,7 @@ def model_for_states(model: Model, varying: tuple[Target, ...] = ()) -> Model:
 
 def lasting(model: Model) -> Model:
     """`model` without the totals that pulses change."""
-    pulsed = {name for pulse in model.pulses for name, _ in pulse.add + pulse.multiply}
-    totals = tuple(t for t in model.structure.totals if pulsed.isdisjoint((None, *t.variables)))
+    totals = tuple(total for total in model.structure.totals if not is_pulsed(model, total))
     return dataclasses.replace(model, structure=dataclasses.replace(model.structure, totals=totals))
 
 

@@ -8,7 +8,16 @@ from jaxtyping import Float
 
 from .._ensemble import Chunk, Member
 from .._errors import InputError
-from .._model import Every, Periods, Rhythm, depends_on_time, schedules_of, usual_start, value_of
+from .._model import (
+    Every,
+    Periods,
+    Rhythm,
+    depends_on_time,
+    pulse_times,
+    schedules_of,
+    usual_start,
+    value_of,
+)
 
 _TIMES_A_ROW = 64
 
@@ -49,7 +58,7 @@ def rhythm_of(chunk: Chunk) -> Rhythm:
 def checked_period(alone: Chunk, period: float | None) -> float:
     """The period of one model's forcing and pulses, or the user's if they repeat after it."""
     model = alone.model
-    if not all(isinstance(times, Every) for pulse in model.pulses for times in pulse.times):
+    if not all(isinstance(times, Every) for times in pulse_times(model)):
         raise InputError("A periodic orbit needs periodic pulses. Give them as Pulse(every=...).")
     period = float(rhythm_of(alone).period[0]) if period is None else period
     if np.isnan(period):

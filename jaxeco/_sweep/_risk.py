@@ -7,6 +7,7 @@ import numpy as np
 from .._codes import Status
 from .._errors import InputError, warn
 from .._integrate import as_times
+from .._model import as_level
 from ._shared import species_of
 
 if TYPE_CHECKING:
@@ -73,8 +74,7 @@ def extinction_risk(result: "xr.Dataset", *, ts: Any = None, level: float = 0.95
             "No species could be lost in this sweep, since environmental noise alone never takes a "
             "density to zero. Sweep with extinct_below=..., or add demographic noise."
         )
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r:.60}.")
+    level = as_level(level)
     t1, species = float(result.attrs["t1"]), species_of(result)
     times = np.linspace(0, t1, _TIMES) if ts is None else as_times(ts)
     if times[0] < 0 or times[-1] > t1:

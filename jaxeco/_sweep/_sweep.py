@@ -22,6 +22,7 @@ from .._model import (
     as_design,
     check_model,
     depends_on_time,
+    pulse_times,
     triggers_of,
 )
 from ._shared import (
@@ -254,8 +255,7 @@ def _as_kept(keep: Any, model: Model) -> tuple[str, ...]:
 def _check_can_settle(model: Model, ts: Any) -> None:
     periodic = all(
         isinstance(times, Every) and times.first in (0.0, times.period)
-        for pulse in model.pulses
-        for times in pulse.times
+        for times in pulse_times(model)
     )
     if model.noise or triggers_of(model):
         cause = "noise, under which no run settles" if model.noise else "a triggered pulse"
