@@ -31,7 +31,7 @@ def check_result_path(path: str | os.PathLike[str], what: str = "path") -> Path:
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a Dataset or a `Solution` to a .nc or .csv file, replacing it atomically.
+    """Write a result to a .nc or .csv file, replacing it atomically.
 
     A CSV file has a row for each member (and time) and a column such as ``x_mean[hare]`` for each
     variable. Comment lines at its top record the settings: read it with
@@ -40,8 +40,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     piece, so it need not fit in memory.
 
     Args:
-        result: A Dataset, a DataArray, a `Solution`, or a result of `bifurcations` or
-            `bifurcation_curves`.
+        result: A Dataset, a DataArray, a DataFrame such as ``fit.table()``, a `Solution`, or a
+            result of `bifurcations` or `bifurcation_curves`.
         path: The file, whose ending chooses the format.
 
     Example:
@@ -51,7 +51,13 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """
     file = check_result_path(path)
     if not (hasattr(result, "dims") or hasattr(result, "to_xarray")):
-        raise InputError(f"result must be a Dataset, DataArray or Solution, not {result!r:.80}.")
+        raise InputError(
+            "result must be a Dataset, DataArray, DataFrame, Solution or bifurcation result, not "
+            f"{type(result).__name__}. Of a fit, save fit.table(). For equilibria or a verdict, "
+            "save a stability_map or persistence_map over one value."
+        )
+    if hasattr(result, "columns") and hasattr(result, "map"):
+        result = result.map(_storable)
     dataset = result if hasattr(result, "dims") else result.to_xarray()
     if not hasattr(dataset, "data_vars"):
         dataset = dataset.to_dataset(name=dataset.name or "value")
@@ -60,6 +66,13 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             _write_netcdf(dataset, scratch)
         else:
             _write_csv(dataset, scratch)
+
+
+def _storable(cell: Any) -> Any:
+    """A table's cell, with a set of species as its label."""
+    if isinstance(cell, frozenset):
+        return "+".join(sorted(cell)) or "none"
+    return "" if cell is None else cell
 
 
 def _write_netcdf(dataset: "xr.Dataset", path: Path) -> None:

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections import Counter
+from itertools import takewhile
 
 from .._errors import InputError
-from ._header import DEEPEST_HEADER, Columns, is_value, split_header
+from ._header import DEEPEST_HEADER, TOTALS, Columns, is_value, split_header
 from ._numbers import GAPS, is_number
 from ._table import Row, Table, key
 from ._times import is_date, is_elapsed, names_time
@@ -97,6 +98,9 @@ def _turned(table: Table, times: Row, time: object) -> tuple[Columns, list[int]]
     below = [row for row in table.rows if row.number > times.number]
     describing = [row for row in above if row.at(0) and sum(map(bool, row.cells[first:])) > 1]
     table.leave_out([row for row in above if row not in describing], "above the header")
+    totals = list(takewhile(lambda row: key(row.at(row.filled[0])) in TOTALS, reversed(below)))
+    table.leave_out(totals[::-1], "a summary of the data")
+    below = below[: len(below) - len(totals)]
     if not below:
         raise InputError(f"{table.name} has times in row {times.number}, but no data below them.")
     naming = max(range(first), key=lambda column: len({row.at(column) for row in below} - {""}))

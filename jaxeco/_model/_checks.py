@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._config import is_traced
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._kernel import compiled
 from ._computation import computation_in
 from ._facts import by_structure, facts_of
+from ._mistakes import explained, indices_past_the_end
 from ._model import Model
 from ._pulse import triggers_of
 from ._reads import values_read
@@ -41,8 +42,7 @@ def edits_seen() -> int:
     return _edits
 
 
-def _digest(model: Model) -> str | None:
-    closed = traced_function(model)
+def _digest(closed: Any) -> str | None:
     return None if is_traced(closed.consts) else computation_in(closed).digest
 
 
@@ -60,9 +60,10 @@ def _forget_if_changed(model: Model) -> None:
     read = values_read(model.function, others) if _has_plain_parameters(model) else None
     if read is not None and facts.get("read") == read:
         return
-    digest, generator = _digest(model), _generator_state()
+    closed = traced_function(model)
+    digest, generator = _digest(closed), _generator_state()
     is_new = facts.get("digest", "") != digest
-    if is_new and (digest != _digest(model) or generator != _generator_state()):
+    if is_new and (digest != _digest(traced_function(model)) or generator != _generator_state()):
         raise InputError(
             f"Model {model.name!r} changes from call to call, as it does if it draws random "
             "numbers. JAX would keep the first draw as a constant, so there would be no noise. "
@@ -74,6 +75,8 @@ def _forget_if_changed(model: Model) -> None:
         jax.clear_caches()
         facts.clear()
         facts["digest"] = digest
+    if is_new:
+        facts["past the end"] = indices_past_the_end(closed)
     facts["read"] = read
 
 
@@ -112,27 +115,14 @@ def check_model(model: Any, *, noise: bool = False, triggers: bool = False) -> M
         _forget_if_changed(model)
     except InputError:
         raise
-    except jax.errors.TracerBoolConversionError:
-        raise InputError(
-            f"Model {model.name!r} branches in Python (if, while, and, or, min, max) on time, a "
-            "density or a parameter, which have no value while JAX traces it. Use "
-            "jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead."
-        ) from None
     except (TypeError, ValueError, IndexError, NameError, AttributeError) as error:
-        needs_a_value = jax.errors.JAXTypeError, jax.errors.JAXIndexError
-        if isinstance(error, needs_a_value) or isinstance(error.__cause__, needs_a_value):
-            raise InputError(
-                f"Model {model.name!r} needs the value of time, a density or a parameter while JAX "
-                "traces it. Use jax.numpy in place of numpy, math, float() and int(), return the "
-                "rates as a tuple instead of filling a NumPy array, and keep sizes and indices "
-                "out of the parameters."
-            ) from error
-        reason = str(error).partition("\n")[0].rstrip(".")
-        raise InputError(
-            f"Model {model.name!r} failed on a state of {len(model.variables)} variables "
-            f"({', '.join(model.variables)}): {type(error).__name__}: {reason}. Check the "
-            "function against its variables and the shapes of its parameters."
-        ) from error
+        raise InputError(explained(model, error)) from error
+    for index, size in facts_of(model)["past the end"][:1]:
+        warn(
+            f"Model {model.name!r} uses element {index} of an array of {size}. Python counts from "
+            f"0, so the last is {size - 1}. JAX reads that one instead, and ignores what is "
+            "written past it. Check the function's indices."
+        )
     return model
 
 

@@ -71,6 +71,9 @@ def as_communities(model: Model, residents: object) -> list[Community]:
     for given in listed if several else [listed]:
         single = isinstance(given, str) or not isinstance(given, Iterable)
         names: list = [given] if single else list(given)
+        if len(names) == 1 and isinstance(label := names[0], str) and label not in model.variables:
+            read = Community.labelled(model.species, label)
+            names = list(read) if str(read) == label else names
         for name in names:
             if name not in (*model.variables, *model.species):
                 raise unknown_name("species", name, model.species, "residents")

@@ -106,6 +106,11 @@ def resolve(model: Named, key: str, where: str = "over", *, starts: bool = True)
         leaf, shape = None, (len(model.variables),)
     elif name in leaves and eqx.is_array(leaves[name]):
         leaf, shape = list(leaves).index(name), leaves[name].shape
+    elif type(leaves.get(name)) in (int, float):
+        raise InputError(
+            f"{where}: {name!r} was put straight into the model's params, where it cannot be "
+            f"varied. Set it with model = model.replace({name}=...)."
+        )
     elif starts and name in model.variables:
         raise InputError(f"{where}: {name!r} is a variable. For its start, write 'x0.{name}'.")
     else:

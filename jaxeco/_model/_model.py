@@ -375,7 +375,11 @@ def model(
         values = defaults | dict(params or {})
         for key, value in values.items():
             if value is inspect.Parameter.empty:
-                raise InputError(f"Model {title!r} has no value for {key!r}. Write {key}=1.0, say.")
+                raise InputError(
+                    f"Model {title!r} has no value for {key!r}. Write it as def {title}(t, x, *, "
+                    "a=1.0, b=2.0): x holds all the densities, and each parameter has a name and "
+                    "a value of its own."
+                )
             if key == "x0":
                 raise InputError("'x0' means the start. Give that parameter another name.")
         made = Model(

@@ -24,7 +24,6 @@ from .._states import (
     DEFAULT_STARTS,
     EquilibriumSearch,
     as_signed,
-    check_autonomous,
     ensemble_for_states,
     faces_of,
     is_lotka_volterra,
@@ -82,8 +81,11 @@ def bifurcations(
         >>> [(point.kind, round(point.value, 6)) for point in found.points]
         [('transcritical', 1.0), ('hopf', 3.0)]
     """
-    if not (follow_cycles and is_forced(check_model(model))):
-        check_autonomous(model, "bifurcations without follow_cycles=True")
+    if is_forced(check_model(model)) and not follow_cycles:
+        raise InputError(
+            f"Model {model.name!r} has pulses or depends on time, so it has no equilibria to "
+            "follow. Give follow_cycles=True, to follow its periodic orbits."
+        )
     ranges, search = checked_ranges(model, {name: bounds}, residents, starts, x0, "bifurcations")
     order = {face.tobytes(): position for position, face in enumerate(search.faces)}
 

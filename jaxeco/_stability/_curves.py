@@ -202,7 +202,10 @@ def _curve(family: Any, kind: str, curve: Curve) -> BifurcationCurve:
         _, points, period = family.orbits(z, present)
         x, stable = points.x, np.abs(spectra).max(axis=1) < 1 + _CRITICAL
     else:
-        stable = spectra.real.max(axis=1) <= _CRITICAL * np.abs(spectra).max()
+        # The real parts that vanish on the curve are left out, since rounding gives them any sign.
+        order = np.argsort(np.abs(spectra.real), axis=1)[:, 1 + (kind == "hopf") :]
+        others = np.take_along_axis(spectra.real, order, axis=1)
+        stable = (others <= _CRITICAL * np.abs(spectra).max()).all(axis=1)
     if kind == "hopf":
         squares = np.array([squared_frequency(values[: present.sum()]) for values in spectra])
         period = np.divide(2 * np.pi, np.abs(squares) ** 0.5, out=period + 0, where=squares > 0)

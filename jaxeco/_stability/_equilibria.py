@@ -103,7 +103,7 @@ class Equilibrium:
         shown = [
             f"{name}={value:.6g}" for name, value in zip(self.variables, x, strict=True) if value
         ]
-        community = Community.named(self.variables, self.residents)
+        community = Community.named(self.residents, self.residents)
         return f"Equilibrium({community}: {', '.join([kind, *shown])})"
 
 

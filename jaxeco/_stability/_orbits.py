@@ -64,7 +64,7 @@ class PeriodicOrbit:
 
     def __repr__(self) -> str:
         kind = "stable" if self.stable else "not stable"
-        community = Community.named(self.variables, self.residents)
+        community = Community.named(self.residents, self.residents)
         return f"PeriodicOrbit({community}: {kind}, period {self.period:.7g})"
 
 

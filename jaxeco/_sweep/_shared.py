@@ -101,6 +101,8 @@ def warn_of_failures(status: "xr.DataArray") -> None:
 
 def species_of(result: "xr.Dataset") -> dict[str, list[str]]:
     """The variables of each species and population in a result, in the model's order."""
+    if not hasattr(result, "attrs"):
+        raise InputError(f"This needs the result of jaxeco.sweep, not a {type(result).__name__}.")
     apart = [
         name for kind in ("inflow", "signed") for name in json.loads(result.attrs.get(kind, "[]"))
     ]

@@ -29,6 +29,8 @@ def bifurcation_diagram(
 ) -> Axes:
     """One variable's equilibria along the parameter: solid where stable, and otherwise dashed.
 
+    A range of a decade or more is drawn in logarithms. ``ax.set_xscale("linear")`` undoes that.
+
     Args:
         result: What `jaxeco.bifurcations` returns.
         state: The variable to draw. The default is the first of a species or population.

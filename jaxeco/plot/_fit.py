@@ -77,7 +77,7 @@ def fit(
     handles = {
         line.get_label(): line for top in grid[0] for line in top.get_legend_handles_labels()[0]
     }
-    title = f"{100 * level:.4g}% band"
+    title = f"with {100 * level:.4g}% bands"
     legend_beside(grid[0, -1], handles=list(handles.values()), title=title, alignment="left")
     return grid if len(names) > 1 else grid[:, 0]
 

@@ -32,7 +32,9 @@ def _draw_lines(ax: Axes, risks: xr.Dataset, along: str, suffix: str) -> Axes:
         ax.fill_between(own[along].values, low, high, color=style["color"], alpha=0.25, lw=0)
         ax.plot(own[along].values, risk, label=text(name), **style)
     ax.margins(x=0)
-    ax.set(xlabel=text(along), ylabel="risk of extinction", ylim=(0, None))
+    # A margin, so that the frame hides no risk of 0 or 1.
+    top = float(np.nanmax(risks["high" + suffix].values, initial=0)) or 1
+    ax.set(xlabel=text(along), ylabel="risk of extinction", ylim=(-0.02 * top, 1.04 * top))
     legend_beside(ax, title=f"with {risks.attrs.get('level', 0.95):.0%} intervals")
     return ax
 

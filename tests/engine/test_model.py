@@ -185,3 +185,39 @@ def test_every_way_of_changing_what_a_function_reads_shows_or_calls_for_a_trace(
     for hidden in ("import os as helper", "class helper: pass", "def helper(): import os"):
         exec(hidden, space)
         assert values_read(space["f"]) is None
+
+
+@pytest.mark.parametrize(
+    ("function", "advice"),
+    [
+        (lambda t, x: x ^ 2, r"x\*\*2.*stopped at: .*x \^ 2"),
+        (lambda t, x: x(1 - x), r"A \* may be missing"),
+        (lambda x, t: (x[0], x[1]), "Time comes first"),
+        (lambda x, t: tuple(x), "Time comes first"),
+        (lambda t, x: x * np.exp(-x), r"import jax.numpy as jnp.*stopped at: .*np.exp"),
+    ],
+)
+def test_slips_of_a_newcomer_are_named_with_their_line(function, advice):
+    with pytest.raises(je.InputError, match=advice):
+        je.solve(je.model("a", "b")(function), [1, 1], [0, 1])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, x: -x * x[2],
+        lambda t, x: -x * jnp.outer(x, x)[:, 2],
+        lambda t, x: (-x).at[2].set(0.0),
+    ],
+)
+def test_counting_from_one_is_not_passed_in_silence(function):
+    with pytest.warns(je.JaxecoWarning, match="element 2 of an array of 2"):
+        je.solve(je.model("a", "b")(function), [1, 1], [0, 1])
+
+
+def test_a_number_put_straight_into_params_points_to_replace():
+    model = je.models.competition()
+    model.params["a12"] = 2.0
+    with pytest.raises(je.InputError, match=r"model.replace\(a12="):
+        je.sweep(model, None, 1, over={"a12": [1, 2]})
+    assert je.sweep(model.replace(a12=2), None, 1, over={"a12": [1, 2]}).sizes["a12"] == 2

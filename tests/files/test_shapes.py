@@ -353,3 +353,20 @@ def test_a_mutated_file_gives_a_result_or_an_input_error(file):
             except je.InputError:
                 outcomes.add((number, "refused"))
     assert len(outcomes) == 2 * len(readers)
+
+
+def test_a_total_under_samples_in_columns_is_left_out(file):
+    with pytest.warns(je.JaxecoWarning, match="summary"):
+        data = je.read_series(file("Day,0,5,9\nBlautia,1,2,3\nDorea,4,5,6\nTotal,5,7,9\n"))
+    assert_holds(data, [0, 5, 9], Blautia=[1, 2, 3], Dorea=[4, 5, 6])
+
+
+def test_a_table_of_removals_is_saved_with_labels(tmp_path):
+    import xarray as xr
+
+    table = je.removals(je.models.competition())
+    je.save(table, tmp_path / "removals.nc")
+    with xr.open_dataset(tmp_path / "removals.nc") as saved:
+        assert saved["remains"].values.tolist() == ["u2", "u1"]
+        assert saved["lost"].values.tolist() == ["none", "none"]
+        np.testing.assert_array_equal(saved["return_rate"], table["return_rate"])

@@ -51,3 +51,8 @@ def test_a_web_gives_feasible_communities_to_sweep():
     assert Web.from_model(model, x) == web
     result = je.sweep(model, 1.001 * x, 5, over=design, keep=["x_final"])
     np.testing.assert_allclose(result["x_final"], x + expm(5 * jacobians) @ (0.001 * x), rtol=5e-5)
+
+
+def test_a_negative_equilibrium_is_refused_whatever_the_names():
+    with pytest.raises(je.InputError, match="equilibrium gives e the density -1"):
+        Web("--/+-", ["e", "q"]).lotka_volterra(4, equilibrium=[-1.0, 1.0])

@@ -264,3 +264,12 @@ def test_the_commands(tmp_path, capsys):
 def test_bad_bounds(bounds, message):
     with pytest.raises(je.InputError, match=message):
         je.bifurcation_curves(grazing, bounds)
+
+
+def test_every_fold_of_a_single_species_is_a_border_of_what_lasts():
+    @je.model("n", x0=[1.0])
+    def budworm(t, n, *, r=0.5, q=10.0):
+        return r * n * (1 - n / q) - n**2 / (1 + n**2)
+
+    (fold,) = je.bifurcation_curves(budworm, {"q": (1, 40), "r": (0.05, 0.8)}).curves
+    assert fold.stable.all()

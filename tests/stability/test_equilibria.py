@@ -205,3 +205,19 @@ def test_refusals_name_the_fix():
     ]:
         with pytest.raises(je.InputError, match=message):
             call()
+
+
+def test_communities_are_printed_and_named_by_their_labels():
+    @je.model("J", "A", "pike", populations={"fish": ["J", "A"]})
+    def lake(t, x):
+        young, adult, pike = x
+        return (
+            2 * adult - young / 2,
+            0.3 * young - adult * (0.4 + adult + pike),
+            pike * (adult - 0.5),
+        )
+
+    (both,) = je.equilibria(lake, residents="fish+pike")
+    assert repr(both).startswith("Equilibrium(fish+pike: ")
+    with pytest.raises(je.InputError, match=r"unknown species 'fish\+perch'"):
+        je.equilibria(lake, residents="fish+perch")
