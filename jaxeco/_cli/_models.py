@@ -26,6 +26,8 @@ def _run(args: argparse.Namespace) -> None:
         for name, function in known.items():
             print(f"{name:{width}}  {(inspect.getdoc(function) or '').splitlines()[0]}")
     elif args.name in known:
-        print(inspect.getdoc(known[args.name]), known[args.name](), sep="\n\n")
+        # The rest of the docstring, and its markup, are for those who call it from Python.
+        about = (inspect.getdoc(known[args.name]) or "").partition("\n\nReturns:")[0]
+        print(about.replace("\n::\n\n", "\n"), known[args.name](), sep="\n\n")
     else:
         raise unknown_name("model", args.name, known)
