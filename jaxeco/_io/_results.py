@@ -15,6 +15,7 @@ from urllib.parse import quote
 import numpy as np
 
 from .._errors import InputError
+from .._model import community_label
 from ._writing import DeferringFile, as_text_cell, atomic_path, check_writable
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 def _storable(cell: Any) -> Any:
     """A table's cell, with a set of species as its label."""
     if isinstance(cell, frozenset):
-        return "+".join(sorted(cell)) or "none"
+        return community_label(sorted(cell))
     return "" if cell is None else cell
 
 

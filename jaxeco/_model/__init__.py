@@ -13,7 +13,15 @@ from ._checks import (
     usual_start,
 )
 from ._clock import from_time, in_phase, is_forced
-from ._community import Community, Residents, as_communities, packed, subset, unpacked
+from ._community import (
+    Community,
+    Residents,
+    as_communities,
+    community_label,
+    packed,
+    subset,
+    unpacked,
+)
 from ._computation import array_digest, computation_of
 from ._design import Axis, Design, Folder, Over, Start, as_design, members, sobol
 from ._factors import has_own_factors

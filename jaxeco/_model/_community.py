@@ -13,6 +13,11 @@ from ._model import Model
 Residents = Iterable[str] | Iterable[Iterable[str]]
 
 
+def community_label(names: Iterable[str]) -> str:
+    """Species' names as a label such as "x1+y"."""
+    return "+".join(names) or "none"
+
+
 @dataclass(frozen=True)
 class Community:
     """Some of `species`. Iterating gives their names, and `str` a label such as "x1+y".
@@ -58,7 +63,7 @@ class Community:
         return self.bits.bit_count()
 
     def __str__(self) -> str:
-        return "+".join(self) or "none"
+        return community_label(self)
 
 
 def as_communities(model: Model, residents: object) -> list[Community]:

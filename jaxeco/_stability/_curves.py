@@ -8,7 +8,7 @@ import numpy as np
 
 from .._config import double_precision
 from .._errors import InputError, warn
-from .._model import Community, Model, Residents, Start
+from .._model import Community, Model, Residents, Start, community_label
 from .._states import (
     DEFAULT_STARTS,
     Equilibria,
@@ -71,9 +71,7 @@ class BifurcationCurve:
     @property
     def label(self) -> str:
         """Its kind and community, in words."""
-        community = (
-            str(Community.named(self.residents, self.residents)) if self.residents else "no species"
-        )
+        community = community_label(self.residents) if self.residents else "no species"
         if self.invader is None:
             return f"{self.kind.replace('hopf', 'Hopf')} of {community}"
         return (
@@ -107,7 +105,7 @@ class CurvePoint:
 
     def __repr__(self) -> str:
         place = ", ".join(f"{name} = {value:.9g}" for name, value in self.values.items())
-        return f"{self.kind} at {place} ({Community.named(self.residents, self.residents)})"
+        return f"{self.kind} at {place} ({community_label(self.residents)})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from .._codes import Regime, Status, flag_attributes
 from .._config import double_precision
 from .._ensemble import Chunk
 from .._model import (
-    Community,
     Model,
     Start,
     as_count,
+    community_label,
 )
 from .._states import (
     Effort,
@@ -55,7 +55,7 @@ class Branch:
     def __repr__(self) -> str:
         span = f"{self.value.min():.6g} to {self.value.max():.6g}"
         kind = "partly stable" if self.stable.any() else "never stable"
-        return f"Branch({Community.named(self.residents, self.residents)}: {span}, {kind})"
+        return f"Branch({community_label(self.residents)}: {span}, {kind})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class CycleBranch:
     def __repr__(self) -> str:
         span = f"{self.value[0]:.6g} to {self.value[-1]:.6g}"
         periods = f"period {self.period[0]:.4g} to {self.period[-1]:.4g}"
-        community = Community.named(self.residents, self.residents)
+        community = community_label(self.residents)
         return f"cycles of {community} from {span}, {periods}, where {self.ends[1]}"
 
 
@@ -118,7 +118,7 @@ class BifurcationPoint:
     """On a cycle, its period. `x` is then a point on it."""
 
     def __repr__(self) -> str:
-        notes = [str(Community.named(self.residents, self.residents))]
+        notes = [community_label(self.residents)]
         notes += [f"invader {self.invader}"] if self.invader else []
         notes += [f"{self.criticality}, frequency {self.frequency:.6g}"] if self.frequency else []
         notes += [f"period {self.period:.6g}"] if self.period else []

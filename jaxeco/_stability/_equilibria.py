@@ -25,6 +25,7 @@ from .._model import (
     Target,
     as_count,
     as_keys,
+    community_label,
     distinct_targets,
     elements,
     numeric_leaves,
@@ -103,7 +104,7 @@ class Equilibrium:
         shown = [
             f"{name}={value:.6g}" for name, value in zip(self.variables, x, strict=True) if value
         ]
-        community = Community.named(self.residents, self.residents)
+        community = community_label(self.residents)
         return f"Equilibrium({community}: {', '.join([kind, *shown])})"
 
 

@@ -11,7 +11,16 @@ from .._config import double_precision, is_traced
 from .._ensemble import Chunk
 from .._errors import InputError
 from .._integrate import Settings, check_species, checked_settings
-from .._model import Community, Model, Start, as_finite, as_start, check_model, is_forced
+from .._model import (
+    Community,
+    Model,
+    Start,
+    as_finite,
+    as_start,
+    check_model,
+    community_label,
+    is_forced,
+)
 from .._states import (
     Effort,
     Kind,
@@ -64,7 +73,7 @@ class PeriodicOrbit:
 
     def __repr__(self) -> str:
         kind = "stable" if self.stable else "not stable"
-        community = Community.named(self.residents, self.residents)
+        community = community_label(self.residents)
         return f"PeriodicOrbit({community}: {kind}, period {self.period:.7g})"
 
 

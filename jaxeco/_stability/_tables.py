@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._model import Community, Model, provenance
+from .._model import Model, community_label, provenance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ def as_frame(model: Model, names: list[str], parts: Iterable[Rows]) -> "pd.DataF
     labels = {name: f"params.{name}" if name in (*own, "row") else name for name in names}
     frames = []
     for number, part in enumerate(parts):
-        community = str(Community.named(part.residents, part.residents))
+        community = community_label(part.residents)
         columns = {"part": number, "kind": part.kind, "residents": community}
         columns |= {labels[name]: values for name, values in part.values.items()}
         columns |= _BLANKS | dict(part.others)
