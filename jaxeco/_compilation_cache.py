@@ -73,6 +73,11 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     return root
 
 
+def is_kept(digest: str) -> bool:
+    """Whether the cache seems to have the machine code with this digest."""
+    return _kernel_folder is not None and os.access(_kernel_folder / f"{digest}.kernel", os.R_OK)
+
+
 def kept(digest: str, make: Callable[[], bytes]) -> bytes:
     """The machine code with this digest: from the cache if it is there whole, or else made."""
     if _kernel_folder is None:

@@ -10,6 +10,8 @@ import pytest
 import jaxeco  # noqa: F401  (configures JAX before any test module computes)
 
 matplotlib.use("Agg")
+# XLA runs little but short references here, which take far longer to optimise than to run.
+jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(20_000, 20, 50)  # or full collections keep walking all that JAX has cached
 
 

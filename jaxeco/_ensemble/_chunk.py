@@ -17,7 +17,7 @@ from ._recipe import Inputs, Recipe, describe
 from ._routes import Compiled, compiled_for
 from ._tables import Table
 
-_CPU_BLOCK, _BLOCK_OF_LARGE = 32, 4
+_CPU_BLOCK = 32
 _LARGE_MEMBER = 16 << 10  # bytes of swept values
 _SAMPLE_BYTES = 64 << 20
 _MEMBERS_EXAMINED = 6
@@ -67,7 +67,7 @@ class Ensemble:
     @cached_property
     def block(self) -> int:
         """The most members that a CPU computes together. Large ones would not stay in its cache."""
-        return _CPU_BLOCK if self.design.row_bytes() <= _LARGE_MEMBER else _BLOCK_OF_LARGE
+        return _CPU_BLOCK if self.design.row_bytes() <= _LARGE_MEMBER else 1
 
     def structured(self, dtype: Any = np.float64) -> "Ensemble":
         """With the populations and conserved totals that its model has in every member."""

@@ -23,8 +23,8 @@ _traced = functools.lru_cache(maxsize=16)(Recipe.traced)
 
 # XLA cannot be interrupted, nor can Dask set a kernel's flag, so a call lasts about this long.
 _SECONDS_A_CALL = 0.2
-# In bytes. A kernel's lanes would outgrow the last cache, and XLA is fast on one such matrix.
-_LARGEST_MEMBER = 4 << 20
+_SURELY_LONG = 512  # members in one chunk, for which a draft of the kernel would be wasted
+_FILLS_A_GPU = 4 << 20  # the bytes of one member whose own products keep it busy
 
 
 class _ByKernel:
@@ -32,8 +32,11 @@ class _ByKernel:
 
     capacity = 2**62
 
-    def __init__(self, jaxpr: Any, mapped: Sequence[bool], target: Target, block: int) -> None:
-        self.kernel, self.block = Kernel(jaxpr, mapped, target, block, _import_for_labels), block
+    def __init__(
+        self, jaxpr: Any, mapped: Sequence[bool], target: Target, block: int, draft: bool
+    ) -> None:
+        self.kernel = Kernel(jaxpr, mapped, target, block, _import_for_labels, draft)
+        self.block = block
 
     def placed(self, common: list[Any]) -> list[Any]:
         return common
@@ -48,23 +51,25 @@ Route = _ByKernel | ByThreads | ByXla
 class Compiled:
     """A recipe compiled to a kernel if there is a `target`, or else by XLA for the `device`."""
 
-    def __init__(self, recipe: Recipe, device: Any, target: Target | None, block: int) -> None:
+    def __init__(
+        self, recipe: Recipe, device: Any, target: Target | None, block: int, draft: bool = False
+    ) -> None:
         self._x64, self._shared, self._device = recipe.x64, len(recipe.arrays), device
         self._mending = threading.Lock()
         with jax.enable_x64(recipe.x64), collection_paused():
             with _tracing:
                 self._jaxpr, self._structure = _traced(recipe)
-            self.route = self._route(target, block)
+            self.route = self._route(target, block, draft)
         self._nothing = [np.empty((0, *aval.shape), aval.dtype) for aval in self._jaxpr.out_avals]
 
-    def _route(self, target: Target | None, block: int) -> Route:
+    def _route(self, target: Target | None, block: int, draft: bool = False) -> Route:
         jaxpr = self._jaxpr
         mapped = [i >= self._shared for i in range(len(jaxpr.in_avals))]
         try:
             if target == GPU:
                 return ByThreads(jaxpr, self._shared, self._device, block)
             if target is not None:
-                return _ByKernel(jaxpr, mapped, target, block)
+                return _ByKernel(jaxpr, mapped, target, block, draft)
         except Unsupported as cause:
             report_fallback(jaxpr, cause)
         except LaunchFailed as cause:
@@ -141,15 +146,14 @@ def _slot(recipe: Recipe, device: Any, target: Target | None, block: int) -> _Sl
 def compiled_for(recipe: Recipe, device: Any, members: int) -> Compiled:
     """The compiled recipe, made on first use. A GPU has one for each of a few sizes of block."""
     target, block = host_target(), recipe.cpu_block
-    is_large = sum(spec.size * spec.dtype.itemsize for spec in recipe.inputs[1]) > _LARGEST_MEMBER
-    if _devices.platform_of(device) == "cpu":
-        target, block = (None, 1) if is_large else (target, block)
-    elif members >= _devices.FEWEST_FOR_GPU or is_large or target is None:
+    is_large = sum(spec.size * spec.dtype.itemsize for spec in recipe.inputs[1]) > _FILLS_A_GPU
+    is_worth_a_gpu = members >= _devices.FEWEST_FOR_GPU or is_large or target is None
+    if _devices.platform_of(device) != "cpu" and is_worth_a_gpu:
         target = GPU if suits_threads((*recipe.arrays, *recipe.inputs[1]), device) else None
         block = _devices.gpu_block(members)
     with _slots_lock:
         slot = _slot(recipe, device, target, block)
     with slot.lock:
         if slot.compiled is None:
-            slot.compiled = Compiled(recipe, device, target, block)
+            slot.compiled = Compiled(recipe, device, target, block, members < _SURELY_LONG)
         return slot.compiled

@@ -1,6 +1,7 @@
 """Running summaries: what is kept of each step when the trajectory is not."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,8 +62,9 @@ def _where(conditions: Parts, new: Parts, old: Parts) -> Parts:
 class Summaries:
     """Updates `Seen` from each step's polynomial."""
 
-    def __init__(self, system: System, rtol: float) -> None:
-        self._system = system
+    def __init__(self, system: System, rtol: float, since: Array | None) -> None:
+        """Before `since` no mean is kept, and ranges are only those of the ends of steps."""
+        self._system, self._since = system, since
         # The estimate is of Simpson's rule, but a rule of sixth order is what is kept.
         self._mean_tolerance = rtol ** (2 / 3)
         self.stages = Stages(system, self._mean_tolerance) if system.populations else None
@@ -91,8 +93,20 @@ class Summaries:
     def observe(self, seen: Seen, step: Step, accepted: Array) -> tuple[Seen, Array | None]:
         if step.extremes is not None:
             return select(accepted, self._after_noise(seen, step, *step.extremes), seen), None
-        integral, extrema, section, troughs, stages = seen
-        error = None
+        ranges = seen._replace(section=None, troughs=None)
+        in_full = partial(self._along_step, ranges, step, accepted)
+        if self._since is None or (seen.integral is None and seen.extrema is None):
+            ranges, error = in_full()
+        else:
+            roughly = partial(_at_end, ranges, step, accepted)
+            ranges, error = lax.cond(step.end.t > self._since, in_full, roughly)
+        accepted = accepted if error is None else accepted & (error <= 1)
+        section = seen.section and _crossed(seen.section, step, accepted)
+        troughs = seen.troughs and self._followed(seen.troughs, step.start)
+        return ranges._replace(section=section, troughs=troughs), error
+
+    def _along_step(self, seen: Seen, step: Step, accepted: Array) -> tuple[Seen, Array | None]:
+        integral, extrema, stages, error = seen.integral, seen.extrema, seen.stages, None
         if integral is not None:
             integral, error = self._integrated(integral, step)
             if self.stages and stages and stages.integral is not None:
@@ -104,13 +118,9 @@ class Summaries:
             integral = select(accepted, integral, seen.integral)
         if extrema is not None:
             extrema = self._extended(extrema, step, accepted)
-        if section is not None:
-            section = _crossed(section, step, accepted)
-        if troughs is not None:
-            troughs = self._followed(troughs, step.start)
         if self.stages and stages and stages.low is not None:
             stages = self.stages.extended(stages, step, accepted)
-        return Seen(integral, extrema, section, troughs, stages), error
+        return seen._replace(integral=integral, extrema=extrema, stages=stages), error
 
     def _after_noise(self, seen: Seen, step: Step, low: Parts, high: Parts) -> Seen:
         """The trapezium rule has no bias for a stationary mean, and rejects no step."""
@@ -206,6 +216,17 @@ class Summaries:
                 )
             )
         return Troughs(*zip(*parts, strict=True))
+
+
+def _at_end(seen: Seen, step: Step, accepted: Array) -> tuple[Seen, Array | None]:
+    """Ranges that are good enough to place the section."""
+    if extrema := seen.extrema:
+        ends = list(zip(extrema.low, extrema.high, step.end.y, step.start.weights, strict=True))
+        low = (jnp.where(accepted & (y < low), y, low) for low, _, y, _ in ends)
+        high = (jnp.where(accepted & (y > high) & (w > 0), y, high) for _, high, y, w in ends)
+        extrema = extrema._replace(low=tuple(low), high=tuple(high))
+    error = None if seen.integral is None else jnp.zeros_like(step.reach)
+    return seen._replace(extrema=extrema), error
 
 
 def _chosen(section: Section, y: Parts) -> Array:

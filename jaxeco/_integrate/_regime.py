@@ -170,10 +170,12 @@ class _Evidence:
             return lax.map(alone, jnp.arange(self._x.size))
         # Only those that fall matter. The commonest go alone, and the rest in ever larger groups.
         falls = self.species & ~self.absent & (self._top[-1] < 0)
-        rank = jnp.argsort(jnp.argsort(jnp.where(falls, -self._x, 1)))
-        edges = np.unique(np.geomspace(1, self._x.size + 1, MOST_REMOVALS).astype(int)) - 1
-        group = (rank >= edges[1:, None]).sum(axis=0)
-        changes, most = lax.map(lambda k: without(falls & (group == k)), jnp.arange(edges.size))
+        order = jnp.argsort(jnp.where(falls, -self._x, 1))
+        edges = np.unique(np.geomspace(1, self._x.size + 1, MOST_REMOVALS).astype(int))
+        group = (
+            jnp.zeros_like(order).at[order].set(np.repeat(range(edges.size - 1), np.diff(edges)))
+        )
+        changes, most = lax.map(lambda k: without(falls & (group == k)), jnp.arange(edges.size - 1))
         return jnp.abs(changes[group, np.arange(self._x.size)]), most[group]
 
     @cached_property

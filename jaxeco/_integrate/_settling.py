@@ -52,7 +52,7 @@ def settle(
     `work` of its next leg.
     """
     driver = Driver(model, x0.dtype, jnp.zeros_like(t1), t1, settings)
-    summariser = Summariser(driver, {*keep, "regime"}, transient)
+    summariser = Summariser(driver, {*keep, "regime"}, transient, may_stop=True)
     first, unpack = ravel_pytree((summariser.start(driver.start(x0)), np.int32(_RUNNING)))
     if state is None:
         return {"state": first}

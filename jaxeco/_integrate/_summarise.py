@@ -80,11 +80,16 @@ def summarise(
 class Summariser:
     """Runs in legs, and between them does the bookkeeping that would slow each step."""
 
-    def __init__(self, driver: Driver, keep: Collection[str], transient: Array) -> None:
+    def __init__(
+        self, driver: Driver, keep: Collection[str], transient: Array, may_stop: bool = False
+    ) -> None:
+        """A run that `may_stop` is judged within its transient too."""
         self._driver, self._system = driver, driver.system
         self._keep, self._transient = set(keep), transient
         self._regime = bool(self._keep & FROM_REGIME)
-        self.observer = Summaries(driver.system, driver.settings.rtol)
+        self.observer = Summaries(
+            driver.system, driver.settings.rtol, None if may_stop else transient
+        )
 
     def leg_ends(self, of_transient: np.ndarray) -> Array:
         """The ends of legs at these fractions of the transient, and of the equal legs after it."""

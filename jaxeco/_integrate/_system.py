@@ -56,6 +56,15 @@ def any_of(parts: Iterable[Array]) -> Array:
     return functools.reduce(lax.bitwise_or, flags) if flags else jnp.asarray(False)
 
 
+def _taken(values: Array, places: Any) -> Array:
+    """``values[places]``, as a slice where it can be, which is quicker to trace and to run."""
+    if isinstance(places, int):
+        return lax.index_in_dim(values, places, keepdims=False)
+    if (np.diff(places) == 1).all():
+        return lax.slice_in_dim(values, int(places[0]), int(places[-1]) + 1)
+    return values[places]
+
+
 @by_structure
 def cancels(model: Model) -> bool:
     """Whether each species' density is provably a factor of its dx/dt, so that none has inflow."""
@@ -114,9 +123,7 @@ class System:
     def split(self, values: Any) -> Parts:
         """An array over the variables, as parts."""
         values = jnp.asarray(values)
-        if len(self._groups) == 1 and np.ndim(self._groups[0]):
-            return (values,)
-        return tuple(values[group] for group in self._groups)
+        return tuple(_taken(values, group) for group in self._groups)
 
     def join(self, parts: Sequence[Any]) -> Array:
         """Parts as an array over the variables."""
@@ -124,7 +131,7 @@ class System:
             return jnp.stack(parts)
         if len(parts) == 1:
             return jnp.asarray(parts[0])
-        return jnp.concatenate(parts)[np.argsort(np.concatenate(self._groups))]
+        return _taken(jnp.concatenate(parts), np.argsort(np.concatenate(self._groups)))
 
     def coordinates(self, x: Array) -> tuple[Parts, Parts]:
         """The coordinates and weights of densities `x`."""

@@ -1,12 +1,14 @@
 """Compiles the jaxpr of one member, its loops included, to machine code. It knows no ecology.
 
 `_lowering` applies the `_rules` to write a program of `_scalars`. `_function` and `_module` turn
-that into LLVM's text for one of the `_targets`. A `Kernel` calls the result on NumPy arrays, and
-`compiled` calls it from within JAX. For a GPU, `_threads` writes the module and a `Launch` runs it.
+that into LLVM's text, and `_code` has it compiled for one of the `_targets`. A `Kernel` calls the
+result on NumPy arrays, and `compiled` calls it from within JAX. For a GPU, `_threads` writes the
+module and a `Launch` runs it.
 """
 
 from . import _rules
-from ._kernel import Kernel, Stop, report_fallback
+from ._code import Stop
+from ._kernel import Kernel, report_fallback
 from ._launch import Launch
 from ._primitive import compiled
 from ._scalars import Unsupported

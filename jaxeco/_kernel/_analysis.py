@@ -11,7 +11,10 @@ Node = Value | Buffer | Store | Loop | Branch
 
 
 class Analysis:
-    """Facts about a program in which the buffers `varying` differ between members."""
+    """Facts about a program in which the buffers `varying` differ between members.
+
+    In that of a member which runs alone, it is its `lane` that varies, and no buffer.
+    """
 
     def __init__(self, program: Program, varying: Iterable[Buffer]) -> None:
         self._sources: dict[Node, list[Node]] = defaultdict(list)
@@ -26,7 +29,9 @@ class Analysis:
                     self.users[source] = []
                     waiting.append(source)
                 self.users[source].append(user)
-        self.varying = _reached([buffer for buffer in varying if buffer in self.users], self.users)
+        lane = program.block.builder.lane
+        starts: list[Node] = [*varying] if lane is None else [lane]
+        self.varying = _reached([s for s in starts if s in self.users], self.users, lane is None)
         """A loop or a branch is among these if members may take different ways through it."""
 
     def sources(self, node: Node) -> Sequence[Node]:
@@ -80,23 +85,39 @@ class Analysis:
 
 
 def longest_loop(program: Program) -> int:
-    """About how many instructions the longest stretch of a loop takes, or else the program."""
+    """About how many instructions a round of the longest inner loop takes, or else the program.
+
+    A loop over an array is short, and one round another long loop is seldom run.
+    """
     needed = Analysis(program, ()).users
 
-    def length(block: Block) -> int:
-        values = [s for s in block.statements if isinstance(s, Value) and s in needed]
-        inner = [s.block for s in block.statements if isinstance(s, Loop | Branch) and s in needed]
-        return max([sum(value.op not in ("view", "mul") for value in values), *map(length, inner)])
+    def lengths(block: Block) -> tuple[int, int]:
+        """Its own, and that of the longest inner loop within it."""
+        own = longest = 0
+        for statement in filter(needed.__contains__, block.statements):
+            if isinstance(statement, Value):
+                own += statement.op not in ("view", "mul")
+            elif not isinstance(statement, Store):
+                length, within = lengths(statement.block)
+                if isinstance(statement, Branch):
+                    own += length
+                elif statement.is_interruptible:
+                    within = within or length
+                longest = max(longest, within)
+        return own, longest
 
-    return length(program.block)
+    own, longest = lengths(program.block)
+    return longest or own
 
 
-def _reached(starts: Iterable[Node], edges: Mapping[Node, Sequence[Node]]) -> set[Node]:
+def _reached(
+    starts: Iterable[Node], edges: Mapping[Node, Sequence[Node]], buffers: bool
+) -> set[Node]:
     waiting = list(starts)
     reached = set(waiting)
     while waiting:
         for node in edges[waiting.pop()]:
-            if node not in reached:
+            if node not in reached and (buffers or type(node) is not Buffer):
                 reached.add(node)
                 waiting.append(node)
     return reached

@@ -18,12 +18,14 @@ Position = Value | int
 Index = Sequence[Position]
 Shape = tuple[int, ...]
 Element = Callable[[Index], Value]
+Combine = Callable[[Value, Value], Value]
 
 # Unrolled code runs faster, and takes LLVM time in proportion to its length.
 MOST_UNROLLED = 24
 _MOST_UNROLLED_WORK = 256
 _MOST_CHOICES = 16  # among which selects pick faster than a load from a different place a member
-_PARTIAL_SUMS = 4  # so that each addition of a long sum need not wait for the one before
+WIDTH = 8
+"""The elements in a vector of a member that runs alone, and the partial results of a long sum."""
 
 
 class Array:
@@ -31,6 +33,13 @@ class Array:
 
     def __init__(self, builder: Builder, shape: Shape, dtype: np.dtype[Any]) -> None:
         self.builder, self.shape, self.dtype = builder, shape, dtype
+        self.block = builder.block
+        """That in which it was made. No loop within this changes it."""
+
+    @functools.cached_property
+    def layouts(self) -> dict[int, "Array"]:
+        """Its copies in other orders."""
+        return {}
 
     @property
     def size(self) -> int:
@@ -52,6 +61,7 @@ class Registers(Array):
         self, builder: Builder, shape: Shape, dtype: np.dtype[Any], values: Values
     ) -> None:
         self.builder, self.shape, self.dtype, self.values = builder, shape, dtype, values
+        self.block = builder.block
         self._copy: Buffer | None = None
 
     def elements(self) -> Values:
@@ -130,6 +140,8 @@ class Formula(Array):
     ) -> None:
         super().__init__(builder, shape, dtype)
         self._element, self.depth = element, depth
+        self.everywhere: Value | None = None
+        """Its every element, if they are known to be one."""
 
     def at(self, index: Index) -> Value:
         return self._element(index)
@@ -233,10 +245,31 @@ def for_each(
     nest(())
 
 
+def for_all(builder: Builder, shape: Shape, action: Callable[[Index], None]) -> None:
+    """As `for_each` in loops, for an `action` that reads nothing that it writes."""
+    axis = max((k for k, size in enumerate(shape) if size > 1), default=0)
+    if not (builder.can_spread and shape and shape[axis] >= builder.width):
+        for_each(builder, shape, action, False)
+        return
+    rest = (0,) * (len(shape) - axis - 1)
+
+    def row(index: Index) -> None:
+        builder.spread(shape[axis], lambda i: action((*index, i, *rest)))
+
+    if math.prod(shape):
+        for_each(builder, shape[:axis], row, False)
+
+
 def copy_into(target: Writable, source: Array, place: Callable[[Index], Index] = tuple) -> None:
     """Put each element of `source` at the index that `place` gives for its own."""
-    unrolled = isinstance(target, Registers) or isinstance(source, Registers)
-    for_each(target.builder, source.shape, lambda i: target.put(place(i), source.at(i)), unrolled)
+
+    def copy(index: Index) -> None:
+        target.put(place(index), source.at(index))
+
+    if isinstance(target, Registers) or isinstance(source, Registers):
+        for_each(target.builder, source.shape, copy, True)
+    else:
+        for_all(target.builder, source.shape, copy)
 
 
 def writable(source: Array, unrolled: bool) -> Writable:
@@ -262,31 +295,38 @@ def view_of(builder: Builder, shape: Shape, dtype: np.dtype[Any], element: Eleme
 
 
 def fold(
-    builder: Builder, shape: Shape, element: Element, combine: Callable[[Value, Value], Value]
+    builder: Builder, shape: Shape, element: Element, combine: Combine, neutral: Value
 ) -> Value:
-    """All of at least one ``element(index)``, combined in an order that `shape` alone decides."""
+    """All ``element(index)``, combined in an order that `shape` alone decides."""
     if is_small(shape):
-        return functools.reduce(combine, map(element, indices(shape)))
+        values = list(map(element, indices(shape)))
+        return functools.reduce(combine, values) if values else neutral
+    size = shape[0]
+
+    def run(term: Callable[[Position], Value], start: int, stop: int, first: Value) -> Value:
+        def step(i: Position, totals: Values) -> Values:
+            return [combine(totals[0], term(i))]
+
+        return repeat(builder, start, stop, step, [first], False)[0]
+
     if len(shape) > 1:
-        return _fold_along(
-            builder,
-            shape[0],
-            lambda i: fold(builder, shape[1:], lambda rest: element((i, *rest)), combine),
-            combine,
-            1,
-        )
-    return _fold_along(builder, shape[0], lambda i: element((i,)), combine, _PARTIAL_SUMS)
 
+        def part(i: Position) -> Value:
+            return fold(builder, shape[1:], lambda rest: element((i, *rest)), combine, neutral)
 
-def _fold_along(
-    builder: Builder,
-    size: int,
-    element: Callable[[Position], Value],
-    combine: Callable[[Value, Value], Value],
-    width: int,
-) -> Value:
+        return run(part, 0, size, neutral)
+
+    # With partial results, each operation need not wait for the one before.
+    def partial(k: Index) -> Value:
+        return run(lambda i: element((i * WIDTH + k[0],)), 0, size // WIDTH, neutral)
+
     def step(i: Position, totals: Values) -> Values:
-        return [combine(total, element(i * width + k)) for k, total in enumerate(totals)]
+        return [combine(total, element((i * WIDTH + k,))) for k, total in enumerate(totals)]
 
-    totals = repeat(builder, 1, size // width, step, list(map(element, range(width))), False)
-    return functools.reduce(combine, [*totals, *map(element, range(size - size % width, size))])
+    if builder.can_spread:
+        totals = writable(Formula(builder, (WIDTH,), neutral.dtype, partial), False).elements()
+    else:
+        totals = repeat(builder, 0, size // WIDTH, step, [neutral] * WIDTH, False)
+    while len(totals) > 1:
+        totals = list(map(combine, totals[::2], totals[1::2]))
+    return run(lambda i: element((i,)), size - size % WIDTH, size, totals[0])

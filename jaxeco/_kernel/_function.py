@@ -2,7 +2,8 @@
 
 A value that differs between members is a vector with a lane for each, and any other stays a scalar.
 A loop runs until its last lane is done. A lane's results are set aside at the moment that it would
-have left, so that they do not depend on the others. With one lane, none of this arises.
+have left, so that they do not depend on the others. A member that runs alone has the
+lanes for neighbouring elements of its arrays.
 """
 
 import math
@@ -10,9 +11,9 @@ import math
 import numpy as np
 
 from ._analysis import Analysis
-from ._instructions import Instructions, element_type
+from ._instructions import Instructions, Place, element_type
 from ._lowering import Program
-from ._scalars import BOOL, Branch, Buffer, Loop, Statement, Store, Value
+from ._scalars import BOOL, Branch, Buffer, Loop, Statement, Store, Value, first_of_neighbours
 
 _CACHE_LINE = 64
 
@@ -37,6 +38,8 @@ class Function:
         self.globals: list[str] = []
         self.offsets: dict[Buffer, int] = {}
         self.workspace_bytes = 0
+        self.can_stop = False
+        """Whether it has a loop that may be long, and that looks at the flag."""
         self._block(program.block.statements)
         self._finish()
         self.globals += self._code.declarations
@@ -52,6 +55,7 @@ class Function:
 
     def _go_round(self, loop: Loop, head: str) -> None:
         if loop.is_interruptible:
+            self.can_stop = True
             self._code.lines.append(f"br i1 {self._may_go_on()}, label {head}, label %stopped")
         else:
             self._code.lines.append(f"br label {head}")
@@ -84,6 +88,8 @@ class Function:
 
     def _value(self, value: Value) -> str:
         wide = value in self._varying
+        if value.op == "lane":
+            return self._code.lane_numbers()
         if value.op == "load":
             return self._code.load(value.dtype, *self._place(value.detail, value.args[0]))
         if self._fuses and (product := self._analysis.fused_product(value)) is not None:
@@ -106,11 +112,14 @@ class Function:
             args[k] = self._code.operation("neg", dtype, dtype, wide, [args[k]])
         return self._code.operation("fma", dtype, dtype, wide, args)
 
-    def _place(self, buffer: Buffer, position: Value) -> tuple[str, bool, str, bool]:
+    def _place(self, buffer: Buffer, position: Value) -> Place:
         if buffer not in self._bases:
             self._bases[buffer] = self._base(buffer)
+        base, first = self._bases[buffer], first_of_neighbours(position)
+        if first is not None and first not in self._varying:
+            return self._code.neighbours(buffer.dtype, base, self._text(first, False))
         apart = position in self._varying
-        return self._bases[buffer], buffer in self._varying, self._text(position, apart), apart
+        return base, buffer in self._varying, self._text(position, apart), apart
 
     def _base(self, buffer: Buffer) -> str:
         if buffer.table is None:
@@ -142,7 +151,8 @@ class Function:
         return start
 
     def _store(self, store: Store) -> None:
-        code, dtype, wide = self._code, store.buffer.dtype, store.buffer in self._varying
+        code, dtype = self._code, store.buffer.dtype
+        wide = store.buffer in self._varying or store.position in self._varying
         place = self._place(store.buffer, store.position)
         if wide and store not in self._varying and store.value.op != "constant":
             value = code.splat(self._names[store.value], dtype)

@@ -20,6 +20,9 @@ _BY_KIND = {
 }
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "fma": "fma"}
 
+Place = tuple[str, bool, str, bool]
+"""A buffer and whether it is wide, and a position in it and whether lanes are apart in that."""
+
 
 @functools.cache
 def element_type(dtype: np.dtype[Any]) -> str:
@@ -90,6 +93,15 @@ class Instructions:
         every = f"shufflevector {kind} {first}, {kind} undef, {self.vector('i32')} zeroinitializer"
         return self.mask(self.emit(every), dtype == BOOL)
 
+    def lane_numbers(self) -> str:
+        return f"<{', '.join(f'i64 {lane}' for lane in range(self.lanes))}>"
+
+    def neighbours(self, dtype: np.dtype[Any], base: str, first: str) -> Place:
+        """The vector of a narrow buffer's elements from position `first` on."""
+        element = element_type(dtype)
+        address = self._address(element, base, first)
+        return self.emit(f"bitcast {address} to {self.vector(element)}*"), True, "0", False
+
     def select(self, mask: str, kind: str, yes: str, no: str, wide: bool = True) -> str:
         flags = f"{self.vector('i1', wide)} {self.flags(mask, wide)}"
         return self.emit(f"select {flags}, {kind} {yes}, {kind} {no}")
@@ -156,9 +168,9 @@ class Instructions:
     ) -> None:
         """The inverse of `load`."""
         element = element_type(dtype)
-        kind = self.vector(element, wide)
+        kind = self.vector(element, many := wide or apart)
         if dtype == BOOL:
-            value = self.emit(f"zext {self.vector('i1', wide)} {self.flags(value, wide)} to {kind}")
+            value = self.emit(f"zext {self.vector('i1', many)} {self.flags(value, many)} to {kind}")
         if not apart:
             address = self._address(kind, base, at)
             self.lines.append(f"store {kind} {value}, {address}{self._alignment}")

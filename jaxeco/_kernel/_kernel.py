@@ -1,22 +1,20 @@
 """A jaxpr as machine code, and calling it on many members."""
 
 import ctypes
-import hashlib
 import threading
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from .._compilation_cache import kept
 from .._errors import warn
 from ._analysis import longest_loop
+from ._code import Stop, code_of
 from ._lowering import lower
 from ._module import Module, module_of
 from ._scalars import Unsupported
-from ._targets import Target, llvm_version
+from ._targets import Target
 
 # With two registers a value, one can work while the other waits. A longer loop than this would
 # then outgrow the processor's cache of decoded instructions, and gain nothing for its compile time.
@@ -24,33 +22,6 @@ _LONGEST_DOUBLED_LOOP = 800
 _ROOMY_WORKSPACE = 64 << 20
 _LARGEST_WORKSPACE = 2 << 30
 _ALIGNMENT = 64
-
-_RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
-
-
-class Stop(threading.Event):
-    """An event that kernels can see. They return within a step of its being set."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.flag = ctypes.c_uint8(0)
-
-    def set(self) -> None:
-        self.flag.value = 1
-        super().set()
-
-
-class _Code:
-    """Machine code in memory."""
-
-    def __init__(self, text: str, target: Target, digest: str) -> None:
-        self._engine = target.load(kept(digest, lambda: target.translate(text)))
-        self.run = _RUN(self._engine.get_function_address("run"))
-        self.handler = _RUN(self._engine.get_function_address("handler"))
-
-
-# Different traces often come to the same code.
-_loaded: "weakref.WeakValueDictionary[str, _Code]" = weakref.WeakValueDictionary()
 
 
 class Kernel:
@@ -63,6 +34,7 @@ class Kernel:
         target: The processor.
         most_lanes: How many members may run side by side. No result depends on it.
         meanwhile: Called in another thread while LLVM works, which leaves Python idle.
+        draft: Whether to begin with code that is soon made, for what may be little work.
 
     Raises:
         Unsupported: No kernel can run it.
@@ -75,15 +47,16 @@ class Kernel:
         target: Target,
         most_lanes: int,
         meanwhile: Callable[[], Any] | None = None,
+        draft: bool = False,
     ) -> None:
         self._arguments, self.results, self._mapped = jaxpr.in_avals, jaxpr.out_avals, mapped
         self.lanes, module = _widest_module(jaxpr, mapped, target, most_lanes)
         self.workspace_bytes = module.workspace_bytes
-        self.digest = digest_of(module.text, target)
+        self.code = code_of(module, target)
+        self.digest = self.code.digest
         helper = threading.Thread(target=meanwhile, daemon=True)
         helper.start()
-        self.code = _loaded.get(self.digest) or _Code(module.text, target, self.digest)
-        _loaded[self.digest] = self.code
+        (self.code.draft if draft else self.code.optimised)()
         helper.join()
 
     def __call__(self, arrays: Sequence[Any], count: int, stop: Stop | None = None) -> list[Any]:
@@ -96,26 +69,21 @@ class Kernel:
         results = [np.empty((count, *aval.shape), aval.dtype) for aval in self.results]
         workspace, halt = np.zeros(self.workspace_bytes + _ALIGNMENT, np.uint8), stop or Stop()
 
-        def run() -> None:
+        def call(entry: Any, stop: Stop) -> None:
             table = np.array([array.ctypes.data for array in (*given, *results)], np.uintp)
             start = workspace.ctypes.data + -workspace.ctypes.data % _ALIGNMENT
-            self.code.run(table.ctypes.data, count, start, ctypes.addressof(halt.flag))
+            entry(table.ctypes.data, count, start, ctypes.addressof(stop.flag))
 
-        _interruptibly(run, halt)
+        self.code.run(call, halt)
         if halt.is_set():
             raise InterruptedError("The run was stopped.")
         return results
 
 
-def digest_of(text: str, target: Target) -> str:
-    """What names the code that a module comes to."""
-    return hashlib.sha256(f"{target!r}{llvm_version()}{text}".encode()).hexdigest()
-
-
 def _widest_module(
     jaxpr: Any, mapped: Sequence[bool], target: Target, most_lanes: int
 ) -> tuple[int, Module]:
-    program = lower(jaxpr, target.fuses)
+    program = lower(jaxpr, target.fuses, alone=most_lanes == 1)
     sizes = [aval.dtype.itemsize for aval in jaxpr.out_avals if aval.dtype.kind == "f"]
     registers = 2 if longest_loop(program) <= _LONGEST_DOUBLED_LOOP else 1
     lanes = registers * target.vector_bytes // max(sizes, default=8)
@@ -126,21 +94,6 @@ def _widest_module(
     if module.workspace_bytes > _LARGEST_WORKSPACE:
         raise Unsupported(f"arrays of over {_LARGEST_WORKSPACE >> 30} GB for one member")
     return lanes, module
-
-
-def _interruptibly(run: Callable[[], None], stop: Stop) -> None:
-    """Python handles Ctrl-C only in its main thread, and never within foreign code."""
-    if threading.current_thread() is not threading.main_thread():
-        run()
-        return
-    thread = threading.Thread(target=run, name="jaxeco", daemon=True)
-    try:
-        thread.start()
-        while thread.is_alive():
-            thread.join(0.2)  # an endless wait would hold up Ctrl-C on Windows
-    except BaseException:
-        stop.set()
-        raise
 
 
 _reported: set[str] = set()

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._compilation_cache import kept
-from ._kernel import digest_of
+from ._code import digest_of
 from ._lowering import lower
 from ._threads import GPU, THREADS_A_BLOCK, thread_module
 

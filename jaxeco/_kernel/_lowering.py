@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from ._arrays import (
+    WIDTH,
     Array,
     Formula,
     Index,
@@ -25,7 +26,8 @@ from ._arrays import (
     scalar,
     writable,
 )
-from ._scalars import Block, Buffer, Builder, Unsupported, Value
+from ._fusion import Fusion
+from ._scalars import BOOL, Block, Buffer, Builder, Unsupported, Value
 
 
 class Call(NamedTuple):
@@ -67,7 +69,6 @@ CALLS = {
 """The primitives that only call a jaxpr, and the parameter that holds it."""
 
 _TYPES = {np.dtype(code): np.dtype(code) for code in "?bhiqBHIQfd"}
-_DEEPEST_FORMULA = 40  # each level takes a few frames of Python's stack
 
 
 def rule(*primitives: str) -> Callable[[Rule], Rule]:
@@ -150,6 +151,7 @@ def run(builder: Builder, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]
             name = step.equation.primitive.name
             for slot in step.operands:
                 readers[slot] += 1 if name in ELEMENTWISE or name in READS_ONCE else 2
+    fusion = Fusion(builder)
     for equation, operands, slots in reversed(needed):
         call, name = Call(builder, equation), equation.primitive.name
         arrays = [slot.array for slot in operands]
@@ -158,12 +160,12 @@ def run(builder: Builder, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]
         if not _takes(name, len(arrays), tuple(equation.params)):
             raise Unsupported(f"the operation {name!r} of this release of JAX")
         if name in ELEMENTWISE:
-            slots[0].array = _elementwise(call, arrays, readers[slots[0]] == 1)
+            slots[0].array = _elementwise(call, arrays, fusion, readers[slots[0]] == 1)
             continue
-        made = RULES[name](call, *arrays, **equation.params)
+        made = RULES[name](call, *map(fusion.ready, arrays), **equation.params)
         for slot, array in zip(slots, [made] if isinstance(made, Array) else made, strict=True):
             slot.array = array
-    return [slot.array for slot in results]
+    return [fusion.ready(slot.array) for slot in results]
 
 
 @functools.cache
@@ -179,8 +181,7 @@ def _takes(name: str, operands: int, parameters: tuple[str, ...]) -> bool:
     return True
 
 
-def _elementwise(call: Call, arrays: list[Array], is_read_once: bool) -> Array:
-    """A large result that is read once is computed in its reader's loop, and never stored."""
+def _elementwise(call: Call, arrays: list[Array], fusion: Fusion, is_read_once: bool) -> Array:
     function, parameters = ELEMENTWISE[call.equation.primitive.name], call.equation.params
     shape, dtype = call.shape, call.dtype
     if not shape:
@@ -192,11 +193,20 @@ def _elementwise(call: Call, arrays: list[Array], is_read_once: bool) -> Array:
     def element(index: Index) -> Value:
         return function(*(broadcast_element(array, index) for array in arrays), **parameters)
 
-    depth = 1 + max(array.depth if isinstance(array, Formula) else 0 for array in arrays)
-    formula = Formula(call.builder, shape, dtype, element, depth)
-    if is_read_once and depth < _DEEPEST_FORMULA and not is_small(shape):
-        return formula
-    return writable(formula, is_small(shape))
+    if call.equation.primitive.name == "select_n" and (chosen := _decided(*arrays)) is not None:
+        return chosen
+    if is_small(shape):
+        return writable(Formula(call.builder, shape, dtype, element), True)
+    return fusion.array(shape, dtype, element, arrays, is_read_once)
+
+
+def _decided(which: Array, *cases: Array) -> Array | None:
+    """The case that a constant chooses for all elements, so that it need not be copied."""
+    flag = which.at(()) if not which.shape else getattr(which, "everywhere", None)
+    if flag is None or flag.op != "constant" or flag.dtype != BOOL:
+        return None
+    chosen = cases[-1 if flag.detail else 0]
+    return None if isinstance(chosen, Formula) else chosen
 
 
 class Program(NamedTuple):
@@ -207,13 +217,15 @@ class Program(NamedTuple):
     results: list[Buffer]
 
 
-def lower(jaxpr: Any, fuses: bool) -> Program:
+def lower(jaxpr: Any, fuses: bool, alone: bool = False) -> Program:
     """The program of a closed jaxpr, for a target that `fuses` multiply-adds or does not.
+
+    A member that runs `alone` has the vectors for its own arrays. The results are the same.
 
     Raises:
         Unsupported: It uses something for which there is no rule.
     """
-    builder = Builder(fuses)
+    builder = Builder(fuses, WIDTH if alone else 1)
     for aval in (*jaxpr.in_avals, *jaxpr.out_avals):
         if aval.dtype not in _TYPES:
             raise Unsupported(f"numbers of type {aval.dtype}")

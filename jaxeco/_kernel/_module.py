@@ -18,6 +18,9 @@ from ._targets import Target
 class Module(NamedTuple):
     text: str
     workspace_bytes: int
+    register_bytes: int = 0
+    """The most that all its values could take at once."""
+    may_be_endless: bool = True
 
 
 # XLA flushes subnormal numbers to zero, and some processors take a hundred times as long over them.
@@ -172,7 +175,7 @@ def module_of(program: Program, mapped: Sequence[bool], target: Target, lanes: i
     inputs = [buffer for buffer, own in zip(program.arguments, mapped, strict=True) if own]
     floats = [b.dtype.itemsize for b in (*inputs, *program.results) if b.dtype.kind == "f"]
     mask_bits = 1 if target.has_mask_registers else 8 * max(floats, default=8)
-    code = Instructions(lanes, mask_bits)
+    code = Instructions(max(lanes, program.block.builder.width), mask_bits)
     function = Function(program, inputs + program.results, code, target.fuses)
     places = {buffer: i for i, buffer in enumerate(program.arguments + program.results)}
     helpers: dict[str, str] = {}
@@ -214,4 +217,5 @@ def module_of(program: Program, mapped: Sequence[bool], target: Target, lanes: i
         _HANDLER.format(arguments=len(program.arguments), arrays=len(places) + 1, probe=probe),
         _STACK_PROBE if target.probes_stack else "",
     ]
-    return Module("\n".join(parts), function.workspace_bytes)
+    register_bytes = 8 * code.lanes * len(code.lines)
+    return Module("\n".join(parts), function.workspace_bytes, register_bytes, function.can_stop)

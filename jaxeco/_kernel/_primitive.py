@@ -101,7 +101,9 @@ def _handler_of(kernel: Kernel) -> str:
     name = f"jaxeco_{kernel.digest}"
     if name not in _registered:
         try:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(kernel.code.handler), "cpu")
+            jax.ffi.register_ffi_target(
+                name, jax.ffi.pycapsule(kernel.code.optimised().handler), "cpu"
+            )
         except jax.errors.JaxRuntimeError as error:
             raise Unsupported("for this release of XLA's foreign function interface") from error
         _registered[name] = kernel

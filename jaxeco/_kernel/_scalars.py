@@ -5,8 +5,9 @@ and a GPU's threads. Every operation is defined for all operands, since a member
 may go on computing with whatever it holds.
 """
 
+import contextlib
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,7 +49,7 @@ class Value:
         self.op, self.args, self.dtype, self.block = op, args, dtype, block
         self.detail = detail
         """A constant's number, or the buffer that a load reads."""
-        self.is_counted = op == "constant"
+        self.is_counted = op in ("constant", "lane")
         """Whether it comes from constants and the counters of loops alone."""
 
     @property
@@ -148,6 +149,17 @@ def where(condition: Value, yes: Value | float, no: Value | float) -> Value:
     return condition.builder.select(condition, typed.like(yes), typed.like(no))
 
 
+def first_of_neighbours(position: Value) -> Value | None:
+    """The position in the first lane, if those in the other lanes follow it one by one."""
+    if position.op == "lane":
+        return position.like(0)
+    if position.op == "add":
+        for one, other in (position.args, position.args[::-1]):
+            if one.op == "lane":
+                return other
+    return None
+
+
 @dataclass(eq=False)
 class Buffer:
     """Memory for the elements of one array."""
@@ -212,10 +224,16 @@ Values = list[Value]
 class Builder:
     """Writes a program. It folds constants, shares equal values, and lifts them out of loops."""
 
-    def __init__(self, fuses: bool) -> None:
+    def __init__(self, fuses: bool, width: int = 1) -> None:
         self.fuses = fuses
         """Whether the target has a fused multiply-add."""
+        self.width = width
+        """How many of one member's elements share a vector."""
         self.root = Block(self)
+        self.lane = Value("lane", (), INDEX, self.root, None) if width > 1 else None
+        """The place of each in that vector."""
+        self.root.statements += [self.lane] if self.lane is not None else []
+        self.can_spread = width > 1
         self._open = [self.root]
         self._branch_depth = 0  # nothing is lifted out of a branch, which may seldom be taken
         self._made: dict[Any, Value] = {}
@@ -240,6 +258,12 @@ class Builder:
         assert a.dtype == b.dtype, (op, a.dtype, b.dtype)
         if op == "fma" and not self.fuses:
             return a * args[1] + b
+        if op == "add" and a.dtype == INDEX and b is not self.lane:
+            # The lane is added last, so that neighbouring elements are seen to be neighbours.
+            for one, other in ((a, b), (b, a)):
+                if (first := first_of_neighbours(one)) is not None:
+                    assert self.lane is not None
+                    return first + other + self.lane
         if op != "fma" and (a.op == "constant" or b.op == "constant"):
             if a.op == b.op:
                 folded = _FOLDS[op](*(arg.detail for arg in args))
@@ -381,6 +405,35 @@ class Builder:
             return [values[0] + 1, *body(values[0], values[1:])]
 
         return self.loop([self.index(start), *first], test, step, is_interruptible)[1:]
+
+    def spread(self, size: int, action: Callable[[Value], None]) -> None:
+        """``action(i)`` for i below `size`, in vectors. It must not read what it writes."""
+        lane, width = self.lane, self.width
+        assert lane is not None and self.can_spread and size >= width
+
+        def step(i: Value, _: Values) -> Values:
+            # The last vector overlaps the one before.
+            start = where(i * width < size - width, i * width, size - width)
+            action((i * width if size % width == 0 else start) + lane)
+            return []
+
+        self.can_spread = False
+        self.count(0, -(-size // width), step)
+        self.can_spread = True
+
+    @contextlib.contextmanager
+    def back_in(self, block: Block) -> Iterator[None]:
+        """Write into an enclosing block, ahead of the loop or the branch that is being written."""
+        inner, depth = self._open[block.depth + 1 :], self._branch_depth
+        del self._open[block.depth + 1 :]
+        self._branch_depth = block.depth
+        for one in inner:
+            one.is_open = False
+        yield
+        for one in inner:
+            one.is_open = True
+        self._open += inner
+        self._branch_depth = depth
 
     def when(self, condition: Value, body: Callable[[], Values], otherwise: Values) -> Values:
         """``body() if condition else otherwise``. The body runs only if some member needs it."""

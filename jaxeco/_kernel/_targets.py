@@ -56,18 +56,18 @@ class Target:
     def __str__(self) -> str:
         return f"{self.processor} ({self.triple}), vectors of {8 * self.vector_bytes} bits"
 
-    def machine(self) -> Any:
+    def machine(self, optimise: bool = True) -> Any:
         # LLVM's loader reads Windows code best from an ELF file.
         triple = f"{self.triple}-elf" if "windows" in self.triple else self.triple
         return (
             _llvm()
             .Target.from_triple(triple)
-            .create_target_machine(self.processor, self.features, 2, "pic", "small")
+            .create_target_machine(self.processor, self.features, 2 * optimise, "pic", "small")
         )
 
-    def translate(self, text: str, assembly: bool = False) -> Any:
+    def translate(self, text: str, assembly: bool = False, optimise: bool = True) -> Any:
         """The object file of a module, or its `assembly` as text."""
-        llvm, machine = _llvm(), self.machine()
+        llvm, machine = _llvm(), self.machine(optimise)
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()

@@ -10,7 +10,7 @@ stopped, so a member that needs more rounds gives up, and is not `finished`.
 from collections.abc import Iterable, Sequence
 
 from ._function import Function
-from ._instructions import Instructions, element_type
+from ._instructions import Instructions, Place, element_type
 from ._lowering import Program
 from ._module import Module
 from ._scalars import INDEX, Block, Branch, Buffer, Loop, Value
@@ -80,7 +80,7 @@ class _Thread(Function):
             return f"%array{self._arrays[buffer]}"
         return self._in_workspace(buffer, THREADS_A_BLOCK)
 
-    def _place(self, buffer: Buffer, position: Value) -> tuple[str, bool, str, bool]:
+    def _place(self, buffer: Buffer, position: Value) -> Place:
         base, _, at, _ = super()._place(buffer, position)
         if self._is_own(buffer):
             element = element_type(buffer.dtype)
@@ -115,7 +115,7 @@ class _Thread(Function):
         while self._is_crowded and len(self._names) > _MOST_AT_HAND:
             del self._names[next(iter(self._names))]
 
-    def _home_of(self, value: Value) -> tuple[str, bool, str, bool]:
+    def _home_of(self, value: Value) -> Place:
         home = self._homes.setdefault(value, Buffer(value.dtype, 1, self._root))
         return self._place(home, value.builder.constant(0, INDEX))
 

@@ -9,6 +9,7 @@ from jax.extend import core
 
 from ._tracing import bind, rearranged
 
+_WORTH_BLAS = 10**6  # the product of two sizes, above which it repays the time to plan
 _SAME_NAME = "add abs cos exp expm1 log log1p sign sin sqrt square tanh"
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
@@ -40,7 +41,7 @@ def _dot(a: np.ndarray, b: np.ndarray, dimensions: Any) -> np.ndarray:
     shared = dict(zip((*b_summed, *b_batch), (*a_summed, *a_batch), strict=True))
     first, second = list(range(a.ndim)), [shared.get(i, a.ndim + i) for i in range(b.ndim)]
     free = [i for i in first + second if i not in shared.values()]
-    return np.einsum(a, first, b, second, [*a_batch, *free])
+    return np.einsum(a, first, b, second, [*a_batch, *free], optimize=a.size * b.size > _WORTH_BLAS)
 
 
 def computed(equation: core.JaxprEqn, inputs: list[np.ndarray]) -> list[Any]:

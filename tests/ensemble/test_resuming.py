@@ -46,8 +46,10 @@ def test_the_unfinished_stores_of_the_first_release_resume(released, name, retra
         as_if_upgraded(store)
     resumed, fresh = CALLS[name](store=store).load(), CALLS[name]()
     assert set(resumed.coords) == set(fresh.coords)
+    # NumPy's geomspace differs in the last bit between processors.
+    xr.testing.assert_allclose(resumed.coords.to_dataset(), fresh.coords.to_dataset(), 1e-15, 0)
     for key, values in resumed.items():
-        expected = xr.where(done, before[key], fresh[key])
+        expected = xr.where(done.variable, before[key].variable, fresh[key].variable)
         np.testing.assert_array_equal(values, expected.transpose(*values.dims), key)
 
 

@@ -11,10 +11,19 @@ UNFUSED = Target(HOST.triple, "x86-64", "+sse2") if HOST.architecture == "x86_64
 
 
 def by_kernel(function, *columns, target=HOST, lanes=8, shared=()):
-    """The leaves of ``function(*row, *shared)`` for each row of `columns`."""
+    """The leaves of ``function(*row, *shared)`` for each row of `columns`.
+
+    A draft of the kernel must give the same bits.
+    """
     jaxpr = jax.make_jaxpr(function)(*(column[0] for column in columns), *shared)
     mapped = [True] * len(columns) + [False] * len(shared)
-    return Kernel(jaxpr, mapped, target, lanes)([*columns, *shared], len(columns[0]))
+    kernel = Kernel(jaxpr, mapped, target, lanes, draft=True)
+    kernel.code._seconds_left = np.inf
+    drafted = kernel([*columns, *shared], len(columns[0]))
+    kernel.code.optimised()
+    results = kernel([*columns, *shared], len(columns[0]))
+    assert_same(drafted, results)
+    return results
 
 
 def by_xla(function, *columns, shared=()):

@@ -19,6 +19,7 @@ from jaxeco._kernel._lowering import lower
 from jaxeco._kernel._module import module_of
 from tests.kernel import test_functions, test_rules
 from tests.kernel.routes import HOST, assert_same, by_kernel
+from tests.kernel.test_large_arrays import elements, products
 
 WEB = je.models.chemostat_web()
 DELTAS = np.geomspace(0.02, 0.8, 19)
@@ -100,6 +101,21 @@ def test_code_for_other_machines_compiles_and_needs_no_library(every_operation, 
     assert "members" in assembly
     assert called(assembly) == set()
     assert ("callq\tprobe_stack" in assembly) == target.probes_stack
+    if name != "GPU thread":
+        assert called(target.translate(module.text, assembly=True, optimise=False)) == set()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimise", [False, True])
+@pytest.mark.parametrize("name", [name for name in FOREIGN if name != "GPU thread"])
+def test_so_does_that_of_a_member_with_large_arrays(name, optimise):
+    target = FOREIGN[name][0]
+    if target.probes_stack and HOST.architecture != "x86_64":
+        pytest.skip("LLVM reads only this processor's assembly")
+    trace = jax.make_jaxpr(lambda *given: (products(*given), elements(*given)))
+    program = lower(trace(np.ones((25, 57)), np.ones(57), np.ones(25)), target.fuses, alone=True)
+    module = module_of(program, [True] * 3, target, 1)
+    assert called(target.translate(module.text, True, optimise)) == set()
 
 
 def test_a_call_to_a_library_would_be_seen():

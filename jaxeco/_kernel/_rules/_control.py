@@ -10,10 +10,12 @@ from .._arrays import (
     Array,
     Index,
     Registers,
+    Shape,
     Stored,
     array_of,
     blank,
     copy_into,
+    for_all,
     is_small,
     scalar,
     writable,
@@ -40,13 +42,13 @@ class _Carried:
         return [
             Registers(self._builder, home.shape, home.dtype, [next(supply) for _ in home.values])
             if isinstance(home, Registers)
-            else home
+            else Stored(home.shape, home.buffer)
             for home in self._homes
         ]
 
     def keep(self, arrays: Sequence[Array]) -> Values:
         """Store the large ones of `arrays`, and return the values of the small ones."""
-        pairs = [(home, x) for home, x in zip(self._homes, arrays, strict=True) if x is not home]
+        pairs = [pair for pair in zip(self._homes, arrays, strict=True) if not _is_at_home(*pair)]
         values = [v for home, x in pairs if isinstance(home, Registers) for v in x.elements()]
         own = {home.buffer for home in self._homes if isinstance(home, Stored)}
 
@@ -54,9 +56,20 @@ class _Carried:
             """`x`, or a copy if it may read what is about to be overwritten."""
             return x if isinstance(x, Stored) and x.buffer not in own else writable(x, False)
 
-        for home, x in [(home, apart(x)) for home, x in pairs if isinstance(home, Stored)]:
-            copy_into(home, x)
+        moves = [(home, apart(x)) for home, x in pairs if isinstance(home, Stored)]
+
+        def copy(shape: Shape, index: Index) -> None:
+            for home, x in moves:
+                if home.shape == shape:
+                    home.put(index, x.at(index))
+
+        for shape in dict.fromkeys(home.shape for home, _ in moves):
+            for_all(self._builder, shape, functools.partial(copy, shape))
         return values
+
+
+def _is_at_home(home: Array, x: Array) -> bool:
+    return isinstance(home, Stored) and isinstance(x, Stored) and x.buffer is home.buffer
 
 
 @rule("while")

@@ -9,6 +9,7 @@ from jax import lax
 
 from .._arrays import (
     Array,
+    Formula,
     Index,
     Position,
     Registers,
@@ -78,7 +79,10 @@ def _reshape(call: Call, x: Array, **parameters: Any) -> Array:
 @rule("broadcast_in_dim")
 def _broadcast(call: Call, x: Array, broadcast_dimensions: Sequence[int], **hints: Any) -> Array:
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
-    return moved(x, call.shape, lambda index: [index[a] if size > 1 else 0 for a, size in axes])
+    view = moved(x, call.shape, lambda index: [index[a] if size > 1 else 0 for a, size in axes])
+    if isinstance(view, Formula) and not x.shape:
+        view.everywhere = x.at(())
+    return view
 
 
 @rule("slice")

@@ -1,4 +1,4 @@
-"""Sums, extremes, matrix products and sorting."""
+"""Sums, extremes and sorting."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import (
     MOST_UNROLLED,
     Array,
+    Combine,
     Formula,
     Index,
     Position,
@@ -19,20 +20,14 @@ from .._arrays import (
     fold,
     for_each,
     is_small,
-    known,
     repeat,
     writable,
 )
 from .._functions._floats import is_nan
 from .._lowering import READS_ONCE, RULES, Call, rule
 from .._scalars import BOOL, INDEX, Value, Values, where
-from ._elementwise import add, convert, maximum, minimum, multiply
+from ._elementwise import add, maximum, minimum, multiply
 from ._indexing import with_entry
-
-# Their running sums, at two registers each, and the operands just fit in 16 registers.
-_SUMS_TOGETHER = 6
-
-Combine = Callable[[Value, Value], Value]
 
 
 def _end(dtype: np.dtype[Any], name: str) -> Any:
@@ -53,24 +48,32 @@ _REDUCTIONS: dict[str, tuple[Combine, Callable[[np.dtype[Any]], Any]]] = {
 """How each combines two elements, and its result for none."""
 
 
-def _merged(rank: int, *groups: tuple[Sequence[int], Index]) -> Index:
+def merged(rank: int, *groups: tuple[Sequence[int], Index]) -> Index:
     """An index from entries for groups of its axes. The last group has all remaining axes."""
     entries = {a: i for axes, index in groups[:-1] for a, i in zip(axes, index, strict=True)}
     rest = iter(groups[-1][1])
     return [entries[axis] if axis in entries else next(rest) for axis in range(rank)]
 
 
-def _folded(call: Call, kind: str, over: Shape, term: Callable[[Index, Index], Value]) -> Array:
-    """For each index of the result, ``term(index, inner)`` combined for all `inner` in `over`."""
+def folded(
+    call: Call, kind: str, over: Shape, term: Callable[[Index, Index], Value], along_rows: bool
+) -> Array:
+    """For each index of the result, ``term(index, inner)`` combined for all `inner` in `over`.
+
+    `along_rows`, the terms of one result are neighbours in memory, and so share a vector.
+    """
     (combine, neutral), builder, dtype = _REDUCTIONS[kind], call.builder, call.dtype
+    first = builder.constant(neutral(dtype), dtype)
 
     def element(index: Index) -> Value:
-        if not math.prod(over):
-            return builder.constant(neutral(dtype), dtype)
-        return fold(builder, over, lambda inner: term(index, inner), combine)
+        return fold(builder, over, lambda inner: term(index, inner), combine, first)
 
     work = math.prod(over) if is_small(over) else MOST_UNROLLED**2  # never many copies of a loop
-    return array_of(builder, call.shape, dtype, element, work)
+    if is_small(over) or not along_rows or is_small(call.shape, work):
+        return array_of(builder, call.shape, dtype, element, work)
+    result = blank(builder, call.shape, dtype, False)
+    for_each(builder, call.shape, lambda index: result.put(index, element(index)), False)
+    return result
 
 
 def _reduction(kind: str) -> Callable[..., Array]:
@@ -78,7 +81,11 @@ def _reduction(kind: str) -> Callable[..., Array]:
         rank = len(x.shape)
         over = range(rank) if axes is None else axes
         sizes = tuple(x.shape[axis] for axis in over)
-        return _folded(call, kind, sizes, lambda i, j: x.at(_merged(rank, (over, j), ((), i))))
+
+        def term(index: Index, inner: Index) -> Value:
+            return x.at(merged(rank, (over, inner), ((), index)))
+
+        return folded(call, kind, sizes, term, along_rows=rank - 1 in over)
 
     return reduce
 
@@ -107,48 +114,6 @@ READS_ONCE.update(f"reduce_{kind}" for kind in _REDUCTIONS)
 RULES.update(
     unvmap_all=_reduction("and"), unvmap_any=_reduction("or"), unvmap_max=_reduction("max")
 )
-
-
-@rule("dot_general")
-def _dot(call: Call, a: Array, b: Array, dimension_numbers: Any, **hints: Any) -> Array:
-    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
-    batch, first_of_b = len(a_batch), len(a.shape) - len(a_summed)
-
-    def term(index: Index, inner: Index) -> Value:
-        groups = (a_summed, inner), (a_batch, index[:batch]), ((), index[batch:first_of_b])
-        left = a.at(_merged(len(a.shape), *groups))
-        groups = (b_summed, inner), (b_batch, index[:batch]), ((), index[first_of_b:])
-        right = b.at(_merged(len(b.shape), *groups))
-        return multiply(convert(left, call.dtype), convert(right, call.dtype))
-
-    over = tuple(a.shape[axis] for axis in a_summed)
-    if len(over) == 1 and not is_small(over) and math.prod(call.shape) >= _SUMS_TOGETHER:
-        return _summed_together(call, over[0], term)
-    return _folded(call, "sum", over, term)
-
-
-def _summed_together(call: Call, length: int, term: Callable[[Index, Index], Value]) -> Array:
-    """Long sums for several elements in one loop, which reads what they share once."""
-    builder, shape = call.builder, call.shape
-    result, axis = blank(builder, shape, call.dtype, False), int(np.argmax(shape))
-    width = min(_SUMS_TOGETHER, shape[axis])
-
-    def block(index: Index) -> None:
-        # The last block overlaps the one before, and gives the same sums there.
-        start, last = builder.index(index[axis] * width), shape[axis] - width
-        first = known(where(start < last, start, last))
-        places = [with_entry(index, axis, first + k) for k in range(width)]
-
-        def step(j: Position, totals: Values) -> Values:
-            return [add(total, term(at, (j,))) for total, at in zip(totals, places, strict=True)]
-
-        sums = repeat(builder, 1, length, step, [term(at, (0,)) for at in places], False)
-        for at, total in zip(places, sums, strict=True):
-            result.put(at, total)
-
-    blocks = (*shape[:axis], -(-shape[axis] // width), *shape[axis + 1 :])
-    for_each(builder, blocks, block, False)
-    return result
 
 
 @rule("argmax", "argmin")

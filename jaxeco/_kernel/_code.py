@@ -1,0 +1,127 @@
+"""A module as machine code: a draft at first, and optimised once that has been earned.
+
+LLVM makes a draft in a quarter of the time, and it runs at about a third of the speed. Both give
+the same results, since the module spells out every rounding.
+"""
+
+import ctypes
+import hashlib
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .._compilation_cache import is_kept, kept
+from ._module import Module
+from ._targets import Target, llvm_version
+
+# About what optimising takes, and so how long a draft may run. Then no job takes much over twice
+# as long as it would with the better choice of the two.
+_SECONDS_A_CHARACTER = 1e-6
+_LARGEST_DRAFT_FRAME = 1 << 20  # a draft may give every value its own place on the thread's stack
+_LONGEST_WAIT = 0.05  # an endless one would hold up Ctrl-C on Windows
+
+_RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+
+
+class Stop(threading.Event):
+    """An event that kernels can see. They return within a step of its being set."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.flag = ctypes.c_uint8(0)
+
+    def set(self) -> None:
+        self.flag.value = 1
+        super().set()
+
+
+def digest_of(text: str, target: Target) -> str:
+    """What names the code that a module comes to."""
+    return hashlib.sha256(f"{target!r}{llvm_version()}{text}".encode()).hexdigest()
+
+
+class _Loaded:
+    """Machine code in memory."""
+
+    def __init__(self, code: bytes, target: Target) -> None:
+        self._engine = target.load(code)
+        self.run = _RUN(self._engine.get_function_address("run"))
+        self.handler = _RUN(self._engine.get_function_address("handler"))
+
+
+class Code:
+    """The machine code of one module."""
+
+    def __init__(self, module: Module, target: Target, digest: str) -> None:
+        self._text, self._target, self.digest = module.text, target, digest
+        self._may_be_endless = module.may_be_endless
+        self._fits_as_draft = module.register_bytes <= _LARGEST_DRAFT_FRAME
+        self._draft: _Loaded | None = None
+        self._optimised: _Loaded | None = None
+        self._seconds_left = 0.0
+        self._lock = threading.Lock()
+
+    def draft(self) -> None:
+        """Make it ready to run, as soon as can be."""
+        if not self._fits_as_draft or is_kept(self.digest):
+            self.optimised()
+        with self._lock:
+            if not (self._draft or self._optimised):
+                make = partial(self._target.translate, self._text, optimise=False)
+                self._draft = _Loaded(kept(f"{self.digest}-draft", make), self._target)
+                self._seconds_left = _SECONDS_A_CHARACTER * len(self._text)
+
+    def optimised(self) -> _Loaded:
+        with self._lock:
+            if self._optimised is None:
+                make = partial(self._target.translate, self._text)
+                self._optimised, self._text = _Loaded(kept(self.digest, make), self._target), ""
+            return self._optimised
+
+    def run(self, call: Callable[[Any, Stop], None], stop: Stop) -> None:
+        """``call(entry point, stop)``. A draft that is too slow is stopped, to begin again."""
+        if self._optimised is None and self._seconds_left > 0 and (draft := self._draft):
+            own, began = Stop(), time.perf_counter()
+            if self._may_be_endless:
+                _watched(partial(call, draft.run, own), own, stop, self._seconds_left)
+            else:
+                call(draft.run, stop)
+            self._seconds_left -= time.perf_counter() - began
+            if stop.is_set() or not own.is_set():
+                return
+        work = partial(call, self.optimised().run, stop)
+        if self._may_be_endless and threading.current_thread() is threading.main_thread():
+            _watched(work, stop, stop, float("inf"))
+        else:
+            work()
+
+
+def _watched(work: Callable[[], None], own: Stop, outer: Stop, seconds: float) -> None:
+    """Do `work` in another thread, and set its `own` event on `outer`, Ctrl-C or after `seconds`.
+
+    Python handles Ctrl-C only in its main thread, and never within foreign code.
+    """
+    thread = threading.Thread(target=work, name="jaxeco", daemon=True)
+    deadline = time.perf_counter() + seconds
+    try:
+        thread.start()
+        while thread.is_alive():
+            if outer.is_set() or time.perf_counter() > deadline:
+                own.set()
+            thread.join(_LONGEST_WAIT)
+    except BaseException:
+        own.set()
+        outer.set()
+        raise
+
+
+# Different traces often come to the same code.
+_known: "weakref.WeakValueDictionary[str, Code]" = weakref.WeakValueDictionary()
+
+
+def code_of(module: Module, target: Target) -> Code:
+    digest = digest_of(module.text, target)
+    return _known.setdefault(digest, Code(module, target, digest))
