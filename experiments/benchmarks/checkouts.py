@@ -41,6 +41,10 @@ def main(other: Path, quick: bool) -> None:
             integrators.jaxeco,
             {"problem": ["stiff_uptake", 128 // shrink], "tol": 1e-6},
         ),
+        "Grid from mildly to very stiff": (
+            integrators.jaxeco,
+            {"problem": ["stiff_uptake", 128 // shrink, True], "tol": 1e-6},
+        ),
         "50 species": (
             integrators.jaxeco,
             {"problem": ["lotka_volterra", 48 // shrink, 50], "tol": 1e-6},

@@ -91,16 +91,17 @@ def lotka_volterra(side: int, n: int) -> Problem:
     return Problem(lambda x, A: 1 + A @ x, np.full(n, 0.1), 100, {"A": A}, vectorised=True)
 
 
-def stiff_uptake(side: int) -> Problem:
-    """Two competitors whose half-saturation is far below the supply."""
+def stiff_uptake(side: int, mixed: bool = False) -> Problem:
+    """Two competitors whose half-saturation is far below the supply. `mixed`, some are mild."""
+    fastest, highest, start = (1.2, 1e-2, 0.1) if mixed else (1.5, 1e-3, 0.01)
 
     def rates(x: Any, D: Any, k: Any) -> Any:
         s, x1, x2 = x
-        p1, p2 = s / (k + s), 1.5 * s / (3 * k + s)
+        p1, p2 = s / (k + s), fastest * s / (3 * k + s)
         return D * (1 - s) - x1 * p1 - x2 * p2, p1 - D, p2 - D
 
-    rows = _grid(D=np.linspace(0.1, 0.9, side), k=np.geomspace(1e-6, 1e-3, side // 2))
-    return Problem(rates, np.array([1, 0.01, 0.01]), 100, rows, 1)
+    rows = _grid(D=np.linspace(0.1, 0.9, side), k=np.geomspace(1e-6, highest, side // 2))
+    return Problem(rates, np.array([1, start, start]), 100, rows, 1)
 
 
 def load(name: str, *arguments: float) -> Problem:

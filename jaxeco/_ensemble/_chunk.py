@@ -17,7 +17,7 @@ from ._recipe import Inputs, Recipe, describe
 from ._routes import Compiled, compiled_for
 from ._tables import Table
 
-_CPU_BLOCK = 32
+_CPU_BLOCK, _FEW_ROWS = 32, 8
 _LARGE_MEMBER = 16 << 10  # bytes of swept values
 _SAMPLE_BYTES = 64 << 20
 _MEMBERS_EXAMINED = 6
@@ -185,6 +185,21 @@ class Chunk:
         common = (ensemble.model, ensemble.x0, shared)
         recipe, arrays = describe(function, ensemble.targets, common, inputs, block, x64)
         return recipe, arrays, inputs
+
+
+def for_rows(
+    function: Callable[..., dict[str, Any]], model: Model, *shared: Any, like: np.ndarray
+) -> Callable[[np.ndarray], Table]:
+    """`Chunk.map` over the rows of arrays `like` this one, each as ``member.extra["row"]``.
+
+    It is made ready once, for a search on the host that will ask many small questions of `model`.
+    """
+    chunk, block = Ensemble.alone(model).chunk(), min(len(like), _FEW_ROWS)
+    recipe, arrays, _ = chunk.recipe(function, shared, {"row": like}, block, True)
+    compiled, arrays = compiled_for(recipe, chunk.device, 1), list(map(np.asarray, arrays))
+    return lambda rows: compiled(
+        arrays, Inputs((), np.arange(len(rows)), {"row": rows}), chunk.stop, chunk.pace
+    )
 
 
 Task = Callable[[Chunk], Table]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,6 +64,12 @@ class Recipe:
         return self.function(Member(model, x0, inputs.index, inputs.extra), *shared)
 
 
+@lru_cache(maxsize=1024)
+def _spec(shape: tuple[int, ...], dtype: Any, x64: bool) -> jax.ShapeDtypeStruct:
+    with jax.enable_x64(x64):
+        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
 def describe(
     function: Callable[..., dict[str, Any]],
     targets: tuple[Target, ...],
@@ -72,23 +79,18 @@ def describe(
     x64: bool,
 ) -> tuple[Recipe, list[Any]]:
     """The recipe for mapping `function`, and the arrays of `common` to call its program with."""
-
-    def spec(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
-
     leaves, structure = jax.tree.flatten(common)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     columns, input_structure = jax.tree.flatten(inputs)
-    with jax.enable_x64(x64):
-        recipe = Recipe(
-            function,
-            targets,
-            structure,
-            tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
-            tuple(spec(array.shape, array.dtype) for array in arrays),
-            (input_structure, tuple(spec(column.shape[1:], column.dtype) for column in columns)),
-            cpu_block,
-            x64,
-            edits_seen(),
-        )
+    recipe = Recipe(
+        function,
+        targets,
+        structure,
+        tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
+        tuple(_spec(array.shape, array.dtype, x64) for array in arrays),
+        (input_structure, tuple(_spec(column.shape[1:], column.dtype, x64) for column in columns)),
+        cpu_block,
+        x64,
+        edits_seen(),
+    )
     return recipe, arrays

@@ -18,6 +18,7 @@ from ._brownian import Chance
 
 DEFAULT_MAX_STEPS = 10**7
 _MOST_HALVINGS = 10
+_STIFF_SOLVER = Rodas5P()
 # At 1e-5, rounding a float32 logarithm stays within tolerance for every density that it can hold.
 _TIGHTEST_RTOL = {4: 1e-5, 8: 1e-14}
 
@@ -48,7 +49,7 @@ class Settings(eqx.Module):
 
     def for_stiff(self) -> "Settings":
         """The settings with which a stiff run is repeated."""
-        return dataclasses.replace(self, solver=Rodas5P(), hands_back=True)
+        return dataclasses.replace(self, solver=_STIFF_SOLVER, hands_back=True)
 
     def for_derivatives(self, reverse: bool = False) -> "Settings":
         """The settings with which a run is differentiated."""

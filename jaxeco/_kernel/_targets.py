@@ -87,7 +87,6 @@ def llvm_version() -> str:
     return ".".join(map(str, _llvm().llvm_version_info))
 
 
-@functools.cache
 def _host() -> Target:
     llvm = _llvm()
     try:
@@ -99,7 +98,11 @@ def _host() -> Target:
 
 def host_target() -> Target | None:
     """What kernels are compiled for here, or None if everything is to go through XLA."""
-    choice = os.environ.get(SWITCH, "1")
+    return _chosen(os.environ.get(SWITCH, "1"))
+
+
+@functools.cache
+def _chosen(choice: str) -> Target | None:
     if choice == "0":
         return None
     host = _host()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from os import PathLike
 from typing import Any
 
@@ -69,7 +69,10 @@ class Design:
         """The values, by key, of the members with these flat indices."""
         if not self.axes:
             return {}
-        positions = np.unravel_index(index, self.shape)
+        positions = [np.asarray(index)]
+        for size in self.shape[:0:-1]:  # several times as fast as unravel_index
+            outer = positions[0] // size
+            positions[:1] = outer, positions[0] - outer * size
         parts = [axis.rows(at) for axis, at in zip(self.axes, positions, strict=True)]
         return {key: values for part in parts for key, values in part.items()}
 
@@ -89,8 +92,7 @@ class Design:
         if not 0 < len(columns) <= 6:
             return np.arange(len(index))
         # The ranks' bits, interleaved, follow a Z-order curve.
-        bits = np.arange(10)
-        spaced = (np.arange(1024)[:, None] >> bits & 1) @ (1 << bits * len(columns))
+        spaced = _spaced(len(columns))
         ranks = [np.searchsorted(np.sort(v), v) * 1024 // len(v) for v in columns]
         code = np.sum([spaced[rank] << i for i, rank in enumerate(reversed(ranks))], axis=0)
         return np.argsort(code, kind="stable")
@@ -117,8 +119,15 @@ Start = ArrayLike | Mapping[str, float] | None
 Folder = str | PathLike[str]
 
 
+@cache
+def _spaced(apart: int) -> np.ndarray:
+    """Each number below 1024, with its bits so many places `apart`."""
+    bits = np.arange(10)
+    return (np.arange(1024)[:, None] >> bits & 1) @ (1 << bits * apart)
+
+
 def _take(table: Rows, positions: np.ndarray) -> Rows:
-    return {key: values[positions] for key, values in table.items()}
+    return {key: values.take(positions, 0) for key, values in table.items()}
 
 
 def as_design(over: Any) -> Design:

@@ -3,19 +3,19 @@
 import itertools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._ensemble import Member, for_rows
 from .._model import Model, weights_of
 from .._states import Rates
 
 
-@eqx.filter_jit
-def _derivatives(model: Model, x: Any, directions: Any) -> list[Array]:
+def _derivatives(member: Member, x: Array) -> dict[str, Array]:
     """The field in fractions of `x`, differentiated along one, two and three directions."""
+    model, directions = member.model, member.extra["row"]
 
     def field(u: Array) -> Array:
         rates = Rates(model).at(x * (1 + u))
@@ -24,7 +24,8 @@ def _derivatives(model: Model, x: Any, directions: Any) -> list[Array]:
     def along(function: Any, v: Array) -> Any:
         return lambda u: jax.jvp(function, (u,), (v,))[1]
 
-    return [f(0 * x) for f in itertools.accumulate(directions, along, initial=field)][1:]
+    _, *orders = itertools.accumulate(directions, along, initial=field)
+    return {"orders": jnp.stack([derivative(0 * x) for derivative in orders])}
 
 
 def criticality(model: Model, x: np.ndarray, frequency: float) -> str:
@@ -46,15 +47,16 @@ def lyapunov_coefficient(model: Model, x: np.ndarray, frequency: float) -> float
     basis = np.linalg.svd(terms)[2][len(terms) :]  # of the changes that keep every total
     eye = np.eye(len(basis))
 
+    derivatives = for_rows(_derivatives, model, x, like=np.zeros((8, 3, len(x))))
+
     def form(*vectors: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(eye), dtype=complex)
-        for powers in itertools.product((0, 1), repeat=len(vectors)):
-            directions = np.zeros((3, len(x)))
-            for row, (vector, power) in enumerate(zip(vectors, powers, strict=True)):
-                directions[row, present] = (vector.imag if power else vector.real) @ basis
-            values = np.asarray(_derivatives(model, x, directions)[len(vectors) - 1])
-            total += 1j ** sum(powers) * (basis @ values[present])
-        return total
+        """It is linear in each vector, so it is a sum over their real and imaginary parts."""
+        powers = np.array(list(itertools.product((0, 1), repeat=len(vectors))))
+        parts = np.where(powers[..., None], np.imag(vectors), np.real(vectors))
+        directions = np.zeros((len(powers), 3, len(x)))
+        directions[:, : len(vectors), present] = parts @ basis
+        values = derivatives(directions)["orders"][:, len(vectors) - 1, present]
+        return np.asarray(basis @ (1j ** powers.sum(axis=1) @ values))
 
     jacobian = np.column_stack([form(column).real for column in eye])
     values, vectors = np.linalg.eig(jacobian)

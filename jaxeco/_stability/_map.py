@@ -217,10 +217,11 @@ def _most_stable(search: StableSearch, chunk: Chunk) -> Table:
 
 def _placed(chosen: np.ndarray, values: np.ndarray, missing: float) -> np.ndarray:
     """The rows `chosen` of `values`, and `missing` where the row is -1."""
-    return np.concatenate([values, np.full((1, *values.shape[1:]), missing)])[chosen]
+    return np.concatenate([values, np.full((1, *values.shape[1:]), missing)]).take(chosen, 0)
 
 
 def _leading(found: Any, stability: Any) -> np.ndarray:
     """The eigenvalue with the largest real part, invasion rates included."""
-    invasion = np.where(found.rate_error > 0, found.rates, -np.inf).max(axis=1)
+    # NumPy is slow along short rows.
+    invasion = np.where(found.rate_error > 0, found.rates, -np.inf).T.copy().max(axis=0)
     return np.where(invasion > stability.leading.real, invasion, stability.leading)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,14 @@ def is_geometric(low: Any, high: Any) -> Any:
     return (low > 0) & (high >= 10 * low)
 
 
+def _ratio(low: Any, high: Any) -> tuple[Any, Any]:
+    geometric = is_geometric(low, high)
+    return geometric, np.where(geometric, high, 1) / np.where(geometric, low, 1)
+
+
 def value_at(low: Any, high: Any, s: Any) -> Any:
     """The value at position `s` of a range, which runs from 0 to 1."""
-    geometric = is_geometric(low, high)
-    ratio = np.where(geometric, high, 1) / np.where(geometric, low, 1)
+    geometric, ratio = _ratio(low, high)
     return np.where(geometric, low * ratio**s, low + (high - low) * s)
 
 
@@ -32,7 +36,7 @@ class Ranges:
     low: np.ndarray
     high: np.ndarray
 
-    @property
+    @cached_property
     def moving(self) -> np.ndarray:
         return np.flatnonzero(self.low < self.high)
 
@@ -44,8 +48,7 @@ class Ranges:
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The derivative of each value by its position."""
-        geometric = is_geometric(self.low, self.high)
-        ratio = np.where(geometric, self.high, 1) / np.where(geometric, self.low, 1)
+        geometric, ratio = _ratio(self.low, self.high)
         return np.where(geometric, values * np.log(ratio), self.high - self.low)
 
     def line(self, held: int, s: float) -> "Ranges":

@@ -6,13 +6,13 @@ of its face at a regular point. Each conserved total adds one.
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import Model, Target, with_values
+from .._ensemble import Member, for_rows
+from .._model import Target, with_values
 from .._states import (
     ONLY_FLOOR,
     UNRESOLVED,
@@ -30,9 +30,9 @@ from ._ranges import Ranges
 _UNBOUNDED = 1e7  # times the greatest density among the seeds
 
 
-@eqx.filter_jit
-def _linearised(model: Model, targets: tuple[Target, ...], points: Array) -> Array:
-    """For each row of densities and parameters, the equations' slopes and then their values."""
+def _linearised(member: Member, targets: tuple[Target, ...]) -> dict[str, Array]:
+    """At a row of densities and parameters, the equations' values and slopes."""
+    model, point = member.model, member.extra["row"]
 
     def rates(point: Array) -> Array:
         x, values = point[: -len(targets)], point[-len(targets) :]
@@ -42,9 +42,7 @@ def _linearised(model: Model, targets: tuple[Target, ...], points: Array) -> Arr
             jnp.append(rates, -level_equations(there, x, x)[1]) if model.structure.totals else rates
         )
 
-    return jax.vmap(lambda point: jnp.column_stack([jax.jacfwd(rates)(point), rates(point)]))(
-        points
-    )
+    return {"values": rates(point), "slopes": jax.jacfwd(rates)(point)}
 
 
 class Steady(Family):
@@ -58,7 +56,7 @@ class Steady(Family):
         self.small = 0.3 * np.vstack([np.where(found.x > 0, found.x, scale), scale]).min(axis=0)
         self.ceiling = _UNBOUNDED * np.vstack([found.x, self.small]).max(axis=0)
         like = np.ones((points, self.size + len(ranges.targets)))
-        self._compiled = _linearised.lower(self.model, ranges.targets, like).compile()  # type: ignore[attr-defined]
+        self._linearised = for_rows(_linearised, self.model, ranges.targets, like=like)
 
     def units(self, z: np.ndarray) -> np.ndarray:
         return np.append(5 * (z[: self.size] + self.small), np.ones(self.parameters))
@@ -79,11 +77,10 @@ class Steady(Family):
         """The equations and their slopes at each row of `z`."""
         ranges, values = self.ranges, self.ranges.values(self.position(z))
         points = np.hstack([z[:, : self.size], values])
-        both = np.array(self._compiled(self.model, ranges.targets, points))
-        by_position = (both[..., self.size : -1] * ranges.slopes(values)[:, None])[
-            ..., ranges.moving
-        ]
-        return both[..., -1], np.concatenate([both[..., : self.size], by_position], axis=-1)
+        found = self._linearised(points)
+        by_density, by_value = found["slopes"][..., : self.size], found["slopes"][..., self.size :]
+        by_position = (by_value * ranges.slopes(values)[:, None])[..., ranges.moving]
+        return found["values"], np.concatenate([by_density, by_position], axis=-1)
 
     def evaluate(self, z: np.ndarray, present: np.ndarray) -> tuple[Any, ...]:
         return tuple(part[0] for part in self.linearised(z[None]))

@@ -31,8 +31,8 @@ def are_first(points: Points, tolerance: float = _SAME_ROOT) -> Flags:
     lines = points.singular if isinstance(points, Equilibria) else np.zeros(len(points), bool)
 
     def same(rows: np.ndarray, firsts: np.ndarray) -> Flags:
-        x = points.x[firsts]
-        close = (np.abs(points.x[rows] - x) <= tolerance * x).all(axis=1)
+        x = points.x.take(firsts, 0)
+        close = (np.abs(points.x.take(rows, 0) - x) <= tolerance * x).all(axis=1)
         return close | (lines[rows] & lines[firsts])
 
     return first_copies(face_keys(points.member, points.x > 0), same) == np.arange(len(points))

@@ -2,7 +2,9 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Complex, Int
@@ -68,31 +70,36 @@ def real_signs(values: Complex[np.ndarray, "*row value"]) -> Int[np.ndarray, "*r
     return np.sign(values.real) * (np.abs(values.real) > doubt)
 
 
+def _within_face(jacobian: Any, absent: Any, xp: Any = np) -> Any:
+    """Jacobians in which decay, faster than any within the face, stands in for absent species."""
+    size, within = absent.shape[-1], xp.where(absent[..., None], 0, jacobian)
+    fastest = xp.abs(within).sum(axis=(-2, -1))[..., None] + 1e-100
+    decay = absent * fastest * np.linspace(1.1, 2, size)
+    return xp.where(np.eye(size, dtype=bool), within - decay[..., None], within)
+
+
 def _leading(member: Member) -> dict[str, Array]:
-    return leading_eigenvalue(member.extra["matrix"])._asdict()
+    given = member.extra["jacobian"], member.extra["absent"]
+    return leading_eigenvalue(_within_face(*given, jnp))._asdict()
 
 
 def stability_of(found: Equilibria, roles: Roles, many: Chunk | None = None) -> Stability:
     """That of equilibria. Given the chunk of a map, LAPACK takes only the hard cases."""
     size, absent = found.x.shape[1], roles.absent(found.x)
-    within = np.where(absent[:, :, None], 0, found.jacobian)
-    # Decay, faster than any within the face, stands in for each absent species.
-    fastest = np.einsum("rij->r", np.abs(within))[:, None] + 1e-100
-    np.einsum("rii->ri", within)[...] -= absent * fastest * np.linspace(1.1, 2, size)
     hard = np.ones(len(found), bool)
     result = _summed_up(np.zeros((len(found), 1)), 0 * found.member, np.zeros(len(found), complex))
     if many is not None and len(found) and size <= LARGEST_BY_POLYNOMIAL:
         blank = dataclasses.replace(many, ensemble=Ensemble.counting(1), index=0 * found.member)
-        easy = blank.map(_leading, per_member={"matrix": within})
+        easy = blank.map(_leading, per_member={"jacobian": found.jacobian, "absent": absent})
         real, hard = easy["real"], ~easy["trusted"]
         result = _summed_up(np.sign(real)[:, None], easy["sign"] < 0, real + 1j * easy["imag"])
-    values = eigenvalues_of(within[hard])
+    values = eigenvalues_of(_within_face(found.jacobian[hard], absent[hard]))
     exact = _summed_up(real_signs(values), (values.real > 0).sum(axis=1), values[:, 0])
     for name, column in vars(result).items():
         column[hard] = getattr(exact, name)
     # Like an invaded state, one from which an absent stage grows is not counted.
     dormant = (found.x == 0) & ~absent
-    for row in np.flatnonzero(dormant.any(axis=1) & result.repels):
+    for row in np.flatnonzero(result.repels & (dormant.any() and dormant.any(axis=1))):
         block = found.jacobian[row][np.ix_(dormant[row], dormant[row])]
         result.index[row] *= not (real_signs(eigenvalues_of(block[None])) > 0).any()
     return result.replace(
