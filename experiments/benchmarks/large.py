@@ -179,6 +179,22 @@ def _speeds(quick: bool) -> None:
     print_table("Large communities", [*header, "Median error, and SciPy's", "Memory, GB"], rows)
 
 
+def _growth(quick: bool) -> None:
+    sizes, count = (125, 250, 500, 1000), 8 if quick else 32
+    jobs = [{"problem": ["competitors", n, count], "tol": 3e-7} for n in sizes]
+    contenders = [Contender(jaxeco, job) for job in jobs]
+    contenders += [Contender(product_seconds, {"n": n}, _ONE_CORE) for n in sizes]
+    timings = race(contenders, 1 if quick else 7)
+    assert timings
+    ours, products = timings[: len(sizes)], [one.value for one in timings[len(sizes) :]]
+    rows = [
+        [f"{n} to {2 * n}", ours[i].speed_over(ours[i + 1]), f"{products[i + 1] / products[i]:.2g}"]
+        for i, n in enumerate(sizes[:-1])
+    ]
+    header = ["Species", "Times as long", "The same for one product by BLAS"]
+    print_table(f"Doubling the species of {count} members", header, rows)
+
+
 def _first_results(quick: bool) -> None:
     script = (
         "import numpy as np, jaxeco as je; n = {}; "
@@ -199,4 +215,5 @@ def _first_results(quick: bool) -> None:
 
 def main(quick: bool) -> None:
     _speeds(quick)
+    _growth(quick)
     _first_results(quick)

@@ -20,7 +20,8 @@ from ._targets import Target, llvm_version
 # About what optimising takes, and so how long a draft may run. Then no job takes much over twice
 # as long as it would with the better choice of the two.
 _SECONDS_A_CHARACTER = 1e-6
-_LARGEST_DRAFT_FRAME = 1 << 20  # a draft may give every value its own place on the thread's stack
+# A draft may give each value its own place on the thread's stack, though a fifth is usual.
+_LARGEST_DRAFT_FRAME = 2 << 20
 _LONGEST_WAIT = 0.05  # an endless one would hold up Ctrl-C on Windows
 
 _RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
@@ -70,16 +71,18 @@ class Code:
             self.optimised()
         with self._lock:
             if not (self._draft or self._optimised):
-                make = partial(self._target.translate, self._text, optimise=False)
-                self._draft = _Loaded(kept(f"{self.digest}-draft", make), self._target)
+                self._draft = self._loaded(f"{self.digest}-draft", optimise=False)
                 self._seconds_left = _SECONDS_A_CHARACTER * len(self._text)
 
     def optimised(self) -> _Loaded:
         with self._lock:
             if self._optimised is None:
-                make = partial(self._target.translate, self._text)
-                self._optimised, self._text = _Loaded(kept(self.digest, make), self._target), ""
+                self._optimised, self._text = self._loaded(self.digest, optimise=True), ""
             return self._optimised
+
+    def _loaded(self, name: str, optimise: bool) -> _Loaded:
+        code = kept(name, lambda: self._target.translate(self._text, optimise=optimise))
+        return _Loaded(code, self._target)
 
     def run(self, call: Callable[[Any, Stop], None], stop: Stop) -> None:
         """``call(entry point, stop)``. A draft that is too slow is stopped, to begin again."""

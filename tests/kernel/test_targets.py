@@ -101,21 +101,22 @@ def test_code_for_other_machines_compiles_and_needs_no_library(every_operation, 
     assert "members" in assembly
     assert called(assembly) == set()
     assert ("callq\tprobe_stack" in assembly) == target.probes_stack
-    if name != "GPU thread":
-        assert called(target.translate(module.text, assembly=True, optimise=False)) == set()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("optimise", [False, True])
 @pytest.mark.parametrize("name", [name for name in FOREIGN if name != "GPU thread"])
-def test_so_does_that_of_a_member_with_large_arrays(name, optimise):
-    target = FOREIGN[name][0]
+def test_so_do_drafts_and_members_with_large_arrays(every_operation, name, optimise):
+    target, lanes = FOREIGN[name]
     if target.probes_stack and HOST.architecture != "x86_64":
         pytest.skip("LLVM reads only this processor's assembly")
     trace = jax.make_jaxpr(lambda *given: (products(*given), elements(*given)))
     program = lower(trace(np.ones((25, 57)), np.ones(57), np.ones(25)), target.fuses, alone=True)
-    module = module_of(program, [True] * 3, target, 1)
-    assert called(target.translate(module.text, True, optimise)) == set()
+    modules = [module_of(program, [True] * 3, target, 1)]
+    if not optimise:
+        modules.append(module_of(lower(every_operation, target.fuses), [True] * 4, target, lanes))
+    for module in modules:
+        assert called(target.translate(module.text, True, optimise)) == set()
 
 
 def test_a_call_to_a_library_would_be_seen():
