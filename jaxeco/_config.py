@@ -4,10 +4,12 @@ import contextlib
 import functools
 import gc
 import os
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -34,6 +36,20 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_running:
             gc.enable()
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+_limiting = threading.Lock()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Leave BLAS's other threads asleep. Woken, they spin for 0.1 s on the cores of the kernels."""
+    with contextlib.ExitStack() as stack:
+        if _limiting.acquire(blocking=False):  # a second caller would restore the first one's limit
+            stack.callback(_limiting.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 def double_precision(function: Callable[_P, _R]) -> Callable[_P, _R]:

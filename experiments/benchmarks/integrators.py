@@ -16,13 +16,16 @@ Run = Callable[[], np.ndarray]
 def as_model(case: problems.Problem) -> Any:
     import jaxeco as je
 
+    # Like a user's model, it reads only functions and numbers. An object would cost a trace a call.
+    printed, rates_of, vectorised, inflow = case.change, case.rates, case.vectorised, case.inflow
+
     def change(t: Any, x: Any, **params: Any) -> Any:
-        if case.change:
-            return case.change(x, **params)
-        rates = case.rates(x, **params)
-        if case.vectorised:
+        if printed:
+            return printed(x, **params)
+        rates = rates_of(x, **params)
+        if vectorised:
             return x * rates
-        return [rate if i < case.inflow else x[i] * rate for i, rate in enumerate(rates)]
+        return [rate if i < inflow else x[i] * rate for i, rate in enumerate(rates)]
 
     names = [f"x{i}" for i in range(case.x0.size)]
     params = {name: values[0] for name, values in case.rows.items()}

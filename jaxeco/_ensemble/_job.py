@@ -7,7 +7,7 @@ from ._chunk import Ensemble, Task
 from ._devices import GPU_BLOCKS
 
 _CHUNKS_A_CORE = 8
-_BLOCKS_A_DEALT_CHUNK = 128
+_BLOCKS_A_DEALT_CHUNK = 256
 _CPU_CHUNK_BYTES = 16 << 20
 _GPU_CHUNK_BYTES = 256 << 20
 _SHORTEST_SHARED_CHUNK = 4096

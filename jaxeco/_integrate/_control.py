@@ -173,8 +173,6 @@ class StepControl:
         status = jnp.where(vanished, np.int32(Status.STEP_TOO_SMALL), status)
         stiffness, stiff, taken = run.stiffness, trial.stiff, trial.taken
         if self._settings.solver is None:
-            score = jnp.clip(stiffness + jnp.where(stiff, 1.0, -0.7), 0, _STIFF_SCORE)
-            stiffness = jnp.where(accepted, score, stiffness)
             steps = run.steps.astype(t.dtype)
             # A run that has slowed sharply is handed over sooner than one that has merely settled.
             slowed = 2 * taken * steps < t - self._t0
@@ -182,7 +180,10 @@ class StepControl:
             settled = 20 if self._settings.differentiating else 1
             worth = jnp.where(slowed, 0.1, settled) * _STEPS_WORTH_A_RESTART + 5 * steps
             worth_it = left > taken * jnp.minimum(worth, limit - steps)
-            status = jnp.where(accepted & (stiffness >= _STIFF_SCORE) & worth_it, STIFF, status)
+            # It must be so for many steps, since a single short one says little of the pace.
+            score = jnp.maximum(stiffness + jnp.where(stiff & worth_it, 1.0, -0.7), 0)
+            stiffness = jnp.where(accepted, score, stiffness)
+            status = jnp.where(stiffness >= _STIFF_SCORE, STIFF, status)
         too_high = any_of(x > self._system.ceiling for x in self._system.sizes(run.point))
         status = jnp.where(too_high, np.int32(Status.UNBOUNDED), status)
         return run._replace(

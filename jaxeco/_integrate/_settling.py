@@ -32,7 +32,7 @@ _RUNNING, _CLOSING, _STOPPED = range(3)
 
 def stages() -> Iterator[np.int32]:
     """The number of legs in each stage: several while they are short."""
-    return map(np.int32, chain([4, 2, 2, 2, 2], repeat(1)))
+    return map(np.int32, chain([5, 3, 3], repeat(1)))
 
 
 def settle(

@@ -60,24 +60,30 @@ define internal void @{name}(i8* %rows, i8* %lanes, i64 %size, i64 %first, i64 %
 start:
     %by.row = bitcast i8* %rows to {word}*
     %by.lane = bitcast i8* %lanes to {word}*
-    %total = mul i64 %size, {lanes}
-    br label %move
-move:
-    %i = phi i64 [0, %start], [%next, %move]
-    %element = udiv i64 %i, {lanes}
-    %lane = urem i64 %i, {lanes}
+    br label %locate
+locate:
+    %lane = phi i64 [0, %start], [%next.lane, %moved]
     %wanted = add i64 %first, %lane
     %spare = icmp sgt i64 %wanted, %last
     %member = select i1 %spare, i64 %last, i64 %wanted
-    %row = mul i64 %member, %size
-    %position = add i64 %row, %element
-    %in.row = getelementptr {word}, {word}* %by.row, i64 %position
-    %in.lane = getelementptr {word}, {word}* %by.lane, i64 %i
+    %position = mul i64 %member, %size
+    %row = getelementptr {word}, {word}* %by.row, i64 %position
+    %column = getelementptr {word}, {word}* %by.lane, i64 %lane
+    br label %move
+move:
+    %i = phi i64 [0, %locate], [%next, %move]
+    %strided = mul i64 %i, {lanes}
+    %in.row = getelementptr {word}, {word}* %row, i64 %i
+    %in.lane = getelementptr {word}, {word}* %column, i64 %strided
     %value = load {word}, {word}* %in.{source}, align 1
     store {word} %value, {word}* %in.{target}, align 1
     %next = add i64 %i, 1
-    %more = icmp slt i64 %next, %total
-    br i1 %more, label %move, label %done
+    %more = icmp slt i64 %next, %size
+    br i1 %more, label %move, label %moved
+moved:
+    %next.lane = add i64 %lane, 1
+    %more.lanes = icmp slt i64 %next.lane, {lanes}
+    br i1 %more.lanes, label %locate, label %done
 done:
     ret void
 }}"""

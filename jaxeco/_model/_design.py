@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from os import PathLike
 from typing import Any
 
@@ -18,6 +18,7 @@ Rows = dict[str, np.ndarray]
 
 _SOBOL_BITS = 32
 _LARGEST_SORTED_ROW = 1024
+_RANK_BITS = 10
 
 
 @dataclass(frozen=True)
@@ -86,16 +87,23 @@ class Design:
 
     def neighbourly_order(self, index: np.ndarray) -> np.ndarray:
         """An order of these members in which those with like values, and so like costs, adjoin."""
-        sampled = any(axis.name == "member" for axis in self.axes)
-        rows = self.rows(index) if sampled and self.row_bytes() <= _LARGEST_SORTED_ROW else {}
-        columns = [values for values in rows.values() if values.ndim == 1]
-        if not 0 < len(columns) <= 6:
+        if not 0 < len(self._quantiles) <= 63 // _RANK_BITS:
             return np.arange(len(index))
         # The ranks' bits, interleaved, follow a Z-order curve.
-        spaced = _spaced(len(columns))
-        ranks = [np.searchsorted(np.sort(v), v) * 1024 // len(v) for v in columns]
+        rows, spaced = self.rows(index), _spaced(len(self._quantiles))
+        ranks = [np.searchsorted(among, rows[key]) for key, among in self._quantiles.items()]
         code = np.sum([spaced[rank] << i for i, rank in enumerate(reversed(ranks))], axis=0)
         return np.argsort(code, kind="stable")
+
+    @cached_property
+    def _quantiles(self) -> Rows:
+        """Of each swept number in the whole design, since a chunk may span little of its range."""
+        keys = [key for key, values in self.first_row().items() if values.ndim == 1]
+        if not keys or self.row_bytes() > _LARGEST_SORTED_ROW:
+            return {}
+        count = min(self.size, 2**_RANK_BITS - 1)
+        rows = self.rows(np.random.default_rng(0).integers(self.size, size=count))
+        return {key: np.sort(rows[key]) for key in keys}
 
     def __mul__(self, other: "Design | Mapping[str, Any]") -> "Design":
         product = Design(self.axes + as_design(other).axes)
@@ -121,9 +129,9 @@ Folder = str | PathLike[str]
 
 @cache
 def _spaced(apart: int) -> np.ndarray:
-    """Each number below 1024, with its bits so many places `apart`."""
-    bits = np.arange(10)
-    return (np.arange(1024)[:, None] >> bits & 1) @ (1 << bits * apart)
+    """Each rank, with its bits so many places `apart`."""
+    bits = np.arange(_RANK_BITS)
+    return (np.arange(2**_RANK_BITS)[:, None] >> bits & 1) @ (1 << bits * apart)
 
 
 def _take(table: Rows, positions: np.ndarray) -> Rows:

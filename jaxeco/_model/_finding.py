@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._config import double_precision, is_traced
+from .._config import double_precision, is_traced, one_blas_thread
 from .._errors import InputError
 from ._checks import check_model
 from ._keys import Target
@@ -49,7 +49,7 @@ def with_structure(
     declared, is_double = model.structure.as_declared(), np.dtype(dtype).itemsize == 8
     unknown = unknown_in(model, varying)
     members = [(_with(one, declared), start) for one, start in members or [(model, x0)]]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), one_blas_thread():
         sampler = Sampler([one for one, _ in members], unknown)
         for one, start in members if declared.totals else ():
             if start is not None and not is_traced((one, start)):
