@@ -18,6 +18,7 @@ from .._store import (
     PROBES,
     Begun,
     Layout,
+    design_coordinates,
     fingerprint,
     open_store,
     to_dataset,
@@ -77,11 +78,14 @@ def run(
         for name, spec in layout.fields.items()
     }
     job = Job(task, ensemble, [range(design.size)], block, member_bytes, dealt=regroups)
+    swept: dict[str, Any] = {}
     with _computer(client) as compute, closing(_with_progress(compute, job, progress)) as spans:
         for span, results in spans:
             for name, values in flat.items():
                 values[span.start : span.stop : span.step] = results[name]
-    return to_dataset(flat, design, layout)
+            # Large matrices take a while to copy, so that is done while the workers compute.
+            swept = swept or design_coordinates(design, layout)
+    return to_dataset(flat, swept, design, layout)
 
 
 def stream(

@@ -166,17 +166,22 @@ class _Evidence:
             change, most = without(own := jnp.arange(self._x.size) == i)
             return jnp.where(own, change, 0).sum(), most
 
+        def in_groups() -> tuple[Array, Array]:
+            """Only those that fall matter. The commonest go alone, and the rest by ever more."""
+            falls, size = self.species & ~self.absent & (self._top[-1] < 0), self._x.size
+            order = jnp.argsort(jnp.where(falls, -self._x, 1))
+            counts = np.diff(np.unique(np.geomspace(1, size + 1, MOST_REMOVALS).astype(int)))
+            group = jnp.zeros_like(order).at[order].set(np.repeat(range(counts.size), counts))
+            changes, most = lax.map(
+                lambda k: without(falls & (group == k)), jnp.arange(counts.size)
+            )
+            return jnp.abs(changes[group, np.arange(size)]), most[group]
+
         if self._x.size <= MOST_REMOVALS:
             return lax.map(alone, jnp.arange(self._x.size))
-        # Only those that fall matter. The commonest go alone, and the rest in ever larger groups.
-        falls = self.species & ~self.absent & (self._top[-1] < 0)
-        order = jnp.argsort(jnp.where(falls, -self._x, 1))
-        edges = np.unique(np.geomspace(1, self._x.size + 1, MOST_REMOVALS).astype(int))
-        group = (
-            jnp.zeros_like(order).at[order].set(np.repeat(range(edges.size - 1), np.diff(edges)))
-        )
-        changes, most = lax.map(lambda k: without(falls & (group == k)), jnp.arange(edges.size - 1))
-        return jnp.abs(changes[group, np.arange(self._x.size)]), most[group]
+        # Without such a fall nobody is `sinking` or `sunk`, whatever the removals would show.
+        may_decline = self.species & (self._top[1:] < -min(self._noise, 0.5))
+        return lax.cond(may_decline.any(), in_groups, lambda: (jnp.zeros_like(self._x),) * 2)
 
     @cached_property
     def _relief(self) -> Array:

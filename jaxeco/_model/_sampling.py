@@ -136,10 +136,11 @@ class Sampler:
         def with_values(model: Model, varied: bool) -> Model:
             leaves = jax.tree.leaves(model)
             for position, mask in unknown.items():
-                leaf, factors = leaves[position], rng.uniform(0.6, 0.9, mask.shape)
+                leaf = leaves[position]
                 if is_traced(leaf):
-                    leaves[position] = factors.astype(leaf.dtype)
+                    leaves[position] = rng.uniform(0.6, 0.9, mask.shape).astype(leaf.dtype)
                 elif varied:
+                    factors = rng.uniform(0.6, 0.9, mask.shape)
                     leaves[position] = np.where(mask, np.where(leaf, leaf, 1) * factors, leaf)
             return jax.tree.unflatten(structure, leaves)
 

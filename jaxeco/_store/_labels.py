@@ -81,8 +81,10 @@ def design_coordinates(design: Design, layout: Layout) -> dict[str, Any]:
     return coords
 
 
-def to_dataset(flat: Mapping[str, Any], design: Design, layout: Layout) -> "xr.Dataset":
-    """Label arrays that have one leading entry a member."""
+def to_dataset(
+    flat: Mapping[str, Any], swept: dict[str, Any], design: Design, layout: Layout
+) -> "xr.Dataset":
+    """Label arrays that have one leading entry a member. `swept` are the `design_coordinates`."""
     import xarray as xr
 
     outer = tuple(layout.label(axis.name) for axis in design.axes)
@@ -94,5 +96,5 @@ def to_dataset(flat: Mapping[str, Any], design: Design, layout: Layout) -> "xr.D
         )
         for name, spec in layout.fields.items()
     }
-    coords = design_coordinates(design, layout) | {k: list(v) for k, v in layout.coords.items()}
+    coords = swept | {k: list(v) for k, v in layout.coords.items()}
     return xr.Dataset(variables, coords, dict(layout.attrs))
