@@ -117,7 +117,12 @@ class Function:
             self._bases[buffer] = self._base(buffer)
         base, first = self._bases[buffer], first_of_neighbours(position)
         if first is not None and first not in self._varying:
-            return self._code.neighbours(buffer.dtype, base, self._text(first, False))
+            at = self._text(first, False)
+            if buffer in self.offsets:  # or a loop over many arrays would need a register for each
+                base = self._code.emit(f"bitcast i8* %workspace to {element_type(buffer.dtype)}*")
+                offset = self.offsets[buffer] // buffer.dtype.itemsize
+                at = self._code.emit(f"add i64 {at}, {offset}")
+            return self._code.neighbours(buffer.dtype, base, at)
         apart = position in self._varying
         return base, buffer in self._varying, self._text(position, apart), apart
 
