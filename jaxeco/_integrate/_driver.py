@@ -20,7 +20,7 @@ from ._noisy import NoisyControl, NoisyStepper
 from ._run import Run, select
 from ._settings import Settings, can_lose
 from ._step import Point, Step
-from ._steppers import Stepper, power, stepper_for, system_for
+from ._steppers import Memory, Stepper, power, stepper_for, system_for
 from ._turns import first_turn
 
 
@@ -247,6 +247,9 @@ class Driver:
         assert self._jumps and run.calendar
         point, calendar, fault = self._jumps.apply(run.point, run.calendar)
         status, levels = jnp.where(fault > 0, fault, run.status), run.levels
+        if isinstance(memory := run.memory, Memory) and memory.is_stale is not None:
+            is_stale = memory.is_stale | self._jump_is_due(run)
+            run = run._replace(memory=memory._replace(is_stale=is_stale))
         if self.model.noise:  # no step is rejected for a mild error, so begin with care again
             careful = partial(self._control.first_step, point)
             h = lax.cond(self._jump_is_due(run), lambda: careful()[0], lambda: run.next_step)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -15,6 +16,7 @@ from jax import Array, lax
 from .._codes import SolverKind
 from .._errors import InputError
 from .._linalg import combination, horner
+from .._model import triggers_of
 from ..solvers import Rodas5P, Taylor, Tsit5
 from ._expand import expand
 from ._populations import in_shares
@@ -125,14 +127,29 @@ def field_within(system: System, start: Point, t1: Array) -> Callable[[Any, Part
     return field
 
 
+class Memory(NamedTuple):
+    """What a diffrax solver takes from one step to the next."""
+
+    state: Any
+    """The solver's own, unless each step starts afresh."""
+    last_error: Array
+    is_stale: Array | None = None
+    """Whether a pulse or a break has come since, if the state is otherwise kept through those."""
+
+
 class DiffraxStepper:
     """Takes a diffrax solver's step, with proportional-integral control of the next."""
 
     def __init__(self, system: System, settings: Settings, solver: Any, restarts: bool) -> None:
+        """With `restarts`, any step may end in a change that the solver knows nothing of."""
         self._system = system
         self._solver = _prepared(solver, settings)
         self._is_newton = isinstance(solver, diffrax.AbstractImplicitSolver)
-        self._restarts = restarts or self._is_newton
+        has_jumps = bool(system.model.pulses or system.model.breaks)
+        self._goes_stale = (
+            has_jumps and isinstance(solver, Tsit5) and not (restarts or settings.differentiating)
+        )
+        self._restarts = restarts or self._is_newton or (has_jumps and not self._goes_stale)
         self.is_explicit = not (self._is_newton or isinstance(solver, Rodas5P))
         kinds = {Tsit5: SolverKind.RUNGE_KUTTA, Rodas5P: SolverKind.ROSENBROCK}
         self.kind = kinds.get(type(solver), SolverKind.CUSTOM)
@@ -140,20 +157,25 @@ class DiffraxStepper:
         self.order = int(self._solver.order(term) or 1)
         self._error_order = float(self._solver.error_order(term) or 2)
 
-    def memory(self, start: Point) -> Any:
-        """The solver's own state, unless each step starts afresh, and the last error."""
+    def memory(self, start: Point) -> Memory:
+        if self._goes_stale:
+            return Memory(start.y, jnp.ones_like(start.t), jnp.asarray(True))
         term = diffrax.ODETerm(field_within(self._system, start, start.t))
         state = None if self._restarts else self._solver.init(term, start.t, start.t, start.y, None)
-        return state, jnp.ones_like(start.t)
+        return Memory(state, jnp.ones_like(start.t))
 
-    def attempt(self, start: Point, t1: Array, memory: Any) -> Attempt:
+    def attempt(self, start: Point, t1: Array, memory: Memory) -> Attempt:
         system, solver, unit = self._system, self._solver, t1 - start.t
         term = diffrax.ODETerm(field_within(system, start, t1))
-        y0, (state, last_error) = start.y, memory
+        y0, state = start.y, memory.state
         if self._is_newton:
             term, y0, scales = _unitless(system, term, start)
+        afresh = partial(solver.init, term, start.t, t1, y0, None)
         if self._restarts:
-            state = solver.init(term, start.t, t1, y0, None)
+            state = afresh()
+        elif memory.is_stale is not None:
+            state = lax.cond(memory.is_stale, afresh, lambda: memory.state)
+            memory = memory._replace(is_stale=jnp.asarray(False))
         stiff = jnp.asarray(False)
         if isinstance(solver, Tsit5):
             outcome, sixth = solver.staged_step(term, start.t, t1, y0, None, state, False)
@@ -175,7 +197,9 @@ class DiffraxStepper:
         slopes = tuple(with_slope(c, reach)[1] for c in coefficients)
         end = Point(t1, y, system.densities(y, start.weights), start.weights)
         step = Step(start, end, unit, reach, coefficients, slopes)
-        return Attempt(step, errors, stiff, (None if self._restarts else state, last_error))
+        return Attempt(
+            step, errors, stiff, memory._replace(state=None if self._restarts else state)
+        )
 
     def _sampled(self, dense: Any, t0: Array, t1: Array) -> list[Parts]:
         """The coefficients of another solver's dense output, from its values."""
@@ -187,13 +211,14 @@ class DiffraxStepper:
         weights = np.linalg.inv(np.vander(nodes, increasing=True)[1:, 1:])
         return [origin, *(combination(row, rises) for row in weights)]
 
-    def next_size(self, taken: Array, error: Array, memory: Any) -> tuple[Array, Any]:
+    def next_size(self, taken: Array, error: Array, memory: Memory) -> tuple[Array, Memory]:
         """The next step, and the memory to keep if this one is accepted."""
-        state, last_error = memory
         error = jnp.clip(jnp.where(jnp.isnan(error), jnp.inf, error), 1e-6, 1e6)
-        damping = power(last_error, 0.2 / self._error_order)
+        damping = power(memory.last_error, 0.2 / self._error_order)
         factor = 0.9 * power(error, -0.85 / self._error_order) * damping
-        return taken * jnp.clip(factor, 0.1, 6), (state, jnp.maximum(error, 1e-2))
+        return taken * jnp.clip(factor, 0.1, 6), memory._replace(
+            last_error=jnp.maximum(error, 1e-2)
+        )
 
 
 def _times(scales: Parts, parts: Parts) -> Parts:
@@ -249,7 +274,7 @@ def stepper_for(system: System, span: Array, settings: Settings) -> Stepper:
     if solver is None:
         solver = Tsit5() if graph is None or settings.differentiating else Taylor()
     if not isinstance(solver, Taylor):
-        restarts = bool(model.pulses or model.breaks) or settings.extinct_below is not None
+        restarts = bool(triggers_of(model)) or settings.extinct_below is not None
         return DiffraxStepper(system, settings, solver, restarts)
     if graph is None:
         raise InputError(
