@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._codes import Status
-from .._model import Model
+from .._model import Model, triggers_of
 from ._control import StepControl
 from ._extinction import Extinction
 from ._holding import Holder
@@ -71,6 +71,7 @@ class Driver:
         below = settings.extinct_below
         self._extinction = None if below is None else Extinction(self.system, below)
         self._can_lose = can_lose(model, settings)
+        self._may_jump_unplanned = bool(self._extinction or model.noise or triggers_of(model))
         has_sums = model.structure.totals or self.system.populations
         self._holder = Holder(self.system, settings.rtol) if has_sums else None
 
@@ -217,12 +218,19 @@ class Driver:
             advanced = advanced._replace(status=status)
         if not (self._jumps or self._can_lose):
             return advanced
-        jumped = self._jumped(advanced, crossed & accepted, triggered & accepted, observer)
-        if (t_lost := run.t_lost) is not None:
-            for one, other in ((earlier, start), (start, jumped.point)):
-                dropped = self.system.join(one.weights) > self.system.join(other.weights)
-                t_lost = jnp.where(dropped, other.t, t_lost)
-        return select(advanced.status == Status.OK, jumped._replace(t_lost=t_lost), advanced)
+
+        def after_jumps() -> Run:
+            jumped = self._jumped(advanced, crossed & accepted, triggered & accepted, observer)
+            if (t_lost := run.t_lost) is not None:
+                for one, other in ((earlier, start), (start, jumped.point)):
+                    dropped = self.system.join(one.weights) > self.system.join(other.weights)
+                    t_lost = jnp.where(dropped, other.t, t_lost)
+            return jumped._replace(t_lost=t_lost)
+
+        is_sound = advanced.status == Status.OK
+        if self._may_jump_unplanned or self.settings.reverse:
+            return select(is_sound, after_jumps(), advanced)
+        return lax.cond(is_sound & self._jump_is_due(advanced), after_jumps, lambda: advanced)
 
     def _shortened(self, run: Run, step: Step, accepted: Array) -> tuple[Step, Any, Any]:
         """`step` up to its first loss or triggered pulse, and who is lost or triggered there."""
