@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import fitting, integrators, loops, persistence, stability
+from . import fitting, integrators, loops, persistence, problems, stability
 from .harness import ROOT, Contender, print_table, python, race
 
 
@@ -30,6 +30,14 @@ def solved(transform: str) -> Callable[[], Any]:
     return lambda: [np.asarray(function(delta)) for _ in range(10)]
 
 
+def mixed_stiffness(side: int) -> Callable[[], np.ndarray]:
+    import jaxeco as je
+
+    case = problems.stiff_uptake(side, mixed=True)
+    model, grid = integrators.as_model(case), {k: np.unique(v) for k, v in case.rows.items()}
+    return lambda: je.sweep(model, None, case.t1, over=grid, keep=["x_final"]).x_final.values
+
+
 def main(other: Path, quick: bool) -> None:
     shrink, pelts = 8 if quick else 1, fitting.pelts()[1].tolist()
     jobs: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -41,10 +49,7 @@ def main(other: Path, quick: bool) -> None:
             integrators.jaxeco,
             {"problem": ["stiff_uptake", 128 // shrink], "tol": 1e-6},
         ),
-        "Grid from mildly to very stiff": (
-            integrators.jaxeco,
-            {"problem": ["stiff_uptake", 128 // shrink, True], "tol": 1e-6},
-        ),
+        "Grid from mildly to very stiff": (mixed_stiffness, {"side": 128 // shrink}),
         "50 species": (
             integrators.jaxeco,
             {"problem": ["lotka_volterra", 48 // shrink, 50], "tol": 1e-6},
@@ -60,7 +65,7 @@ def main(other: Path, quick: bool) -> None:
     }
     places, rows = (str(ROOT), str(other)), []
     races = {
-        title: ([Contender(*job, checkout=place) for place in places], 5)
+        title: ([Contender(*job, checkout=place) for place in places], 9)
         for title, job in jobs.items()
     }
     examples = re.findall(
@@ -69,7 +74,7 @@ def main(other: Path, quick: bool) -> None:
     script = ["-c", "\n".join(examples)]
     races["The README's Python examples, from starting Python"] = (
         [Contender(python, {"arguments": script, "checkout": place}) for place in places],
-        1,
+        3,
     )
     for title, (contenders, repeats) in races.items():
         timings = race(contenders, 1 if quick else repeats)

@@ -1,6 +1,7 @@
 """Communities of hundreds of species, in turn with a SciPy loop in logarithms on one core."""
 
 import time
+from bisect import bisect
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from .engine import errors
 from .harness import CORES, Contender, measure, print_table, python, race
 
 _PEERS_TOLERANCE, _PEERS_MEMBERS = 1e-6, 8
-_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
+_TOLERANCES = [float(f"{m}e-{k}") for k in range(4, 8) for m in (7, 5, 3, 2, 1.5, 1)]
+_SECONDS_TO_OPTIMISE = 4  # by when a kernel's draft has given way, which counts as compiling
 _ONE_CORE = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 _DAY, _DAYS, _DILUTION = 24.0, 10, 0.01
 
@@ -93,6 +95,15 @@ def jaxeco(problem: list[Any], tol: float, summaries: bool = False) -> Callable[
     return lambda: je.sweep(case.model, None, case.t1, **options).x_final.values
 
 
+def optimised(**options: Any) -> Callable[[], np.ndarray]:
+    run = jaxeco(**options)
+    run()
+    deadline = time.perf_counter() + _SECONDS_TO_OPTIMISE
+    while time.perf_counter() < deadline:
+        run()
+    return run
+
+
 def scipy(problem: list[Any], tol: float, method: str = "RK45") -> Callable[[], np.ndarray]:
     """Its run gives the final densities of the first members, and last their evaluations."""
     from scipy.integrate import solve_ivp
@@ -118,10 +129,12 @@ def matching_tolerance(problem: list[Any]) -> Callable[[], list[float]]:
     """The loosest at which neither the median nor the largest errors exceed SciPy's, and both."""
     truth = scipy(problem, 1e-12, "DOP853")()[:, :-1]
     allowed = np.array(errors(scipy(problem, _PEERS_TOLERANCE)()[:, :-1], truth))
-    for tol in _TOLERANCES:
-        if ((ours := errors(jaxeco(problem, tol)()[: len(truth)], truth)) <= allowed).all():
-            break
-    return lambda: [tol, ours[0], allowed[0]]
+
+    def ours(tol: float) -> np.ndarray:
+        return np.array(errors(jaxeco(problem, tol)()[: len(truth)], truth))
+
+    tol = _TOLERANCES[bisect(_TOLERANCES, False, key=lambda tol: (ours(tol) <= allowed).all())]
+    return lambda: [tol, ours(tol)[0], allowed[0]]
 
 
 def product_seconds(n: int) -> Callable[[], float]:
@@ -141,8 +154,8 @@ def _cases(shrink: int) -> dict[str, list[Any]]:
         f"{n} competitors, a matrix each": ["competitors", n, max(8, count // shrink)]
         for n, count in ((50, 4096), (100, 1024), (200, 512), (500, 96), (1000, 32))
     }
-    cases["200 competitors, one matrix"] = ["competitors", 200, 1024 // shrink, True]
-    cases["100 microbes on 100 resources, diluted daily"] = ["microbes", 100, 256 // shrink]
+    cases["200 competitors, one matrix"] = ["competitors", 200, 4096 // shrink, True]
+    cases["100 microbes on 100 resources, diluted daily"] = ["microbes", 100, 1024 // shrink]
     cases["Bioenergetic webs of 50"] = ["food_webs", 50, 512 // shrink]
     return cases
 
@@ -155,11 +168,11 @@ def _speeds(quick: bool) -> None:
         options, share = {"problem": problem, "tol": matched.value[0]}, problem[2] / _PEERS_MEMBERS
         contenders = [
             Contender(scipy, {"problem": problem, "tol": _PEERS_TOLERANCE}, _ONE_CORE),
-            Contender(jaxeco, options),
-            Contender(jaxeco, options | {"summaries": True}),
+            Contender(optimised, options),
+            Contender(optimised, options | {"summaries": True}),
             Contender(product_seconds, {"n": problem[1]}, _ONE_CORE),
         ]
-        timings = race(contenders, 1 if quick else 5)
+        timings = race(contenders, 1 if quick else 11)
         assert timings
         peer, ours, whole, product = timings
         least = product.value * peer.value[:, -1].sum() / CORES
@@ -182,17 +195,22 @@ def _speeds(quick: bool) -> None:
 def _growth(quick: bool) -> None:
     sizes, count = (125, 250, 500, 1000), 8 if quick else 32
     jobs = [{"problem": ["competitors", n, count], "tol": 3e-7} for n in sizes]
-    contenders = [Contender(jaxeco, job) for job in jobs]
+    contenders = [Contender(optimised, job) for job in jobs]
     contenders += [Contender(product_seconds, {"n": n}, _ONE_CORE) for n in sizes]
     timings = race(contenders, 1 if quick else 7)
     assert timings
     ours, products = timings[: len(sizes)], [one.value for one in timings[len(sizes) :]]
     rows = [
-        [f"{n} to {2 * n}", ours[i].speed_over(ours[i + 1]), f"{products[i + 1] / products[i]:.2g}"]
-        for i, n in enumerate(sizes[:-1])
+        [
+            f"{sizes[i]} to {sizes[j]}",
+            ours[i].speed_over(ours[j]),
+            (sizes[j] // sizes[i]) ** 2,
+            f"{products[j] / products[i]:.2g}",
+        ]
+        for i, j in (*pairwise(range(len(sizes))), (0, -1))
     ]
-    header = ["Species", "Times as long", "The same for one product by BLAS"]
-    print_table(f"Doubling the species of {count} members", header, rows)
+    header = ["Species", "Times as long", "n²", "The same for one product by BLAS"]
+    print_table(f"More species in each of {count} members", header, rows)
 
 
 def _first_results(quick: bool) -> None:
