@@ -8,7 +8,7 @@ from ._devices import GPU_BLOCKS
 
 _CHUNKS_A_CORE = 8
 _BLOCKS_A_DEALT_CHUNK = 256
-_CPU_CHUNK_BYTES = 16 << 20
+_CPU_CHUNK_BYTES = 8 << 20  # the allocator keeps a few chunks for each thread that has run
 _GPU_CHUNK_BYTES = 256 << 20
 _SHORTEST_SHARED_CHUNK = 4096
 
