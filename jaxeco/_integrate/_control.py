@@ -174,10 +174,10 @@ class StepControl:
         stiffness, stiff, taken = run.stiffness, trial.stiff, trial.taken
         if self._settings.solver is None:
             steps = run.steps.astype(t.dtype)
-            # A run that has slowed sharply is handed over sooner than one that has merely settled.
-            slowed = 2 * taken * steps < t - self._t0
+            # A run that has slowed is handed over sooner than one that has merely settled.
             # There, the stiff solver would also damp a perturbation's slow oscillations.
-            settled = 20 if self._settings.differentiating else 1
+            slowing, settled = (2, 20) if self._settings.differentiating else (1.25, 1)
+            slowed = slowing * taken * steps < t - self._t0
             worth = jnp.where(slowed, 0.1, settled) * _STEPS_WORTH_A_RESTART + 5 * steps
             worth_it = left > taken * jnp.minimum(worth, limit - steps)
             # It must be so for many steps, since a single short one says little of the pace.

@@ -179,6 +179,15 @@ def test_only_the_stiff_members_of_a_sweep_use_the_stiff_solver():
     assert result.solver.values.tolist() == [stiff, explicit, stiff, explicit]
 
 
+def test_mild_stiffness_is_handed_over_and_a_few_short_steps_are_not():
+    mild = je.solve(uptake.replace(D=0.5, k=4e-3), [1, 0.01, 0.01], [0, 100])
+    assert mild.solver == je.SolverKind.ROSENBROCK
+    np.testing.assert_allclose(mild.x[-1], radau(0.5, 4e-3), rtol=1e-5)
+    over = {"delta": np.geomspace(0.014, 0.022, 16), "lambda2": [0.3]}
+    cycling = je.sweep(je.models.chemostat_web(), None, 5000, over=over, rtol=1e-5, keep="x_final")
+    assert (cycling.solver == je.SolverKind.TAYLOR).all()
+
+
 def test_stiff_uptake_in_any_units():
     expected = radau(0.5, 1e-5)
     for size, tick in UNITS:

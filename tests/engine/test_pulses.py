@@ -82,6 +82,26 @@ def test_a_thousand_pulses_all_happen():
     assert je.solve(model, [0, 0], [0, 1000])["a"][-1] == pytest.approx(500500)
 
 
+def test_tsit5_takes_no_slope_across_a_pulse_or_a_break():
+    @je.model("u", x0=[0.1], breaks=[4.5])
+    def growing(t, x):
+        return jnp.where(t < 4.5, 2.0, 0.5) * x * (1 - x)
+
+    logistic = growing.with_pulses(je.Pulse(at=[0, 3, 6], multiply="kept"), kept=0.1)
+    kept = np.linspace(0.02, 1, 20)
+    exact = 0.1
+    for factor, gain in [(kept, 6), (kept, 3), (1, 0.75), (kept, 1)]:
+        exact = 1 / (1 + (1 / (factor * exact) - 1) * np.exp(-gain))
+    options = {"solver": je.solvers.Tsit5(), "rtol": 1e-9}
+    result = je.sweep(logistic, None, 8, over={"kept": kept}, **options)
+    np.testing.assert_allclose(result.x_final[:, 0], exact, rtol=1e-8)
+    # Where a loss may end any step, each begins afresh. A wrong slope would cost rejected steps.
+    usual, afresh = (
+        je.solve(logistic, None, [0, 8], extinct_below=below, **options) for below in (None, 1e-99)
+    )
+    assert usual.steps == afresh.steps
+
+
 def test_periodic_breaks():
     @je.model("x", breaks=je.Every(0.1))
     def lights(t, x):

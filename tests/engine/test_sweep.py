@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import qmc
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxeco as je
+from jaxeco._config import one_blas_thread
 from jaxeco._ensemble import Chunk, Ensemble, _routes
 from jaxeco._ensemble._xla import Blocks
 from jaxeco._integrate import SUMMARIES, Settings
@@ -235,3 +237,26 @@ je.sweep(je.model("x")(lambda t, x: -x), [1], 1, over={"x0.x": np.ones(10_000)},
         [sys.executable, "-c", script], env=environment, capture_output=True, check=True
     )
     assert not run.stderr
+
+
+def test_members_that_run_together_are_a_tile_of_the_grid():
+    a, b = np.arange(64), np.geomspace(1, 1e6, 64)
+    design, rows = je.members({"a": a.repeat(64), "b": np.tile(b, 64)}), np.arange(8 * 64)
+    order = design.neighbourly_order(rows)
+    assert sorted(order) == rows.tolist()
+    for places in np.divmod(order.reshape(-1, 16), 64):
+        assert np.median(np.ptp(places, axis=1)) <= 7
+
+
+def test_blas_gets_its_threads_back_from_overlapping_calls():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        assert not before or 1 in threads()
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert threads() == before
