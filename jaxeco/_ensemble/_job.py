@@ -7,7 +7,7 @@ from ._chunk import Ensemble, Task
 from ._devices import GPU_BLOCKS
 
 _CHUNKS_A_CORE = 8
-_BLOCKS_A_DEALT_CHUNK = 256
+_BLOCKS_A_DEALT_CHUNK = 128
 _CPU_CHUNK_BYTES = 8 << 20  # the allocator keeps a few chunks for each thread that has run
 _GPU_CHUNK_BYTES = 256 << 20
 _SHORTEST_SHARED_CHUNK = 4096

@@ -1,5 +1,6 @@
 """Communities that are too large to unroll, or to examine part by part."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pytest import approx
@@ -177,3 +178,15 @@ def test_niche_webs_have_interval_diets_and_the_connectance_asked_for():
     assert (webs.rows([7])["diet"] == diets[7]).all() and (diets[0] != diets[1]).any()
     with pytest.raises(je.InputError, match="connectance"):
         M.niche_webs(30, 2, connectance=0.6)
+
+
+def test_a_slow_fall_to_a_positive_level_is_no_decline():
+    n = 30
+
+    @je.model(*(f"x{i}" for i in range(n)), x0=[1.0] * n, per_capita=True)
+    def crowded(t, x, *, r=0.9):
+        return jnp.append(r - x[0] ** 0.002, 1 - x[1:])
+
+    result = je.sweep(crowded, None, 100, over={"r": [0.9, -0.1]})
+    assert (result.growth[:, 0] < -0.05).all()
+    assert result.declining.values.tolist() == [[False] * n, [True] + [False] * (n - 1)]
