@@ -298,7 +298,9 @@ class _Evidence:
         other = places + np.arange(-most, most + 1)[:, None]  # shift × place
         overlaps = (other >= 0) & (other < places.size)
         apart = jnp.abs(jnp.stack(earlier)[:, other.clip(0, places.size - 1)] - last)
-        alike = (apart < max(_SAME_INTERVAL, 3 * self._noise) * last) | ~overlaps
+        # A short run agrees by chance more easily, so it is allowed less for the solver's errors.
+        errors = 5 * self._noise * overlaps.mean(axis=1, keepdims=True) ** 2
+        alike = (apart < np.maximum(_SAME_INTERVAL, errors).astype(last.dtype) * last) | ~overlaps
         return alike.all(axis=2).any(axis=1).sum() > len(earlier) / 2
 
     def is_over(self, equilibrium: Array, declining: Array) -> Array:
