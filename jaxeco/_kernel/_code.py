@@ -49,8 +49,12 @@ class _Loaded:
 
     def __init__(self, code: bytes, target: Target) -> None:
         self._engine = target.load(code)
-        self.run = _RUN(self._engine.get_function_address("run"))
+        self._run = _RUN(self._engine.get_function_address("run"))
         self.handler = _RUN(self._engine.get_function_address("handler"))
+
+    def run(self, *arguments: int) -> None:
+        """A method, so that a thread which outlasts a Ctrl-C keeps its code in memory."""
+        self._run(*arguments)
 
 
 class Code:
@@ -107,14 +111,20 @@ def _watched(work: Callable[[], None], own: Stop, outer: Stop, seconds: float) -
 
     Python handles Ctrl-C only in its main thread, and never within foreign code.
     """
-    thread = threading.Thread(target=work, name="jaxeco", daemon=True)
-    deadline = time.perf_counter() + seconds
+    done, deadline = threading.Event(), time.perf_counter() + seconds
+
+    def whole() -> None:
+        try:
+            work()
+        finally:
+            done.set()
+
     try:
-        thread.start()
-        while thread.is_alive():
+        threading.Thread(target=whole, name="jaxeco", daemon=True).start()
+        # Ctrl-C within `join` would mark the thread as ended while it runs.
+        while not done.wait(_LONGEST_WAIT):
             if outer.is_set() or time.perf_counter() > deadline:
                 own.set()
-            thread.join(_LONGEST_WAIT)
     except BaseException:
         own.set()
         outer.set()

@@ -4,6 +4,7 @@ import ctypes
 import re
 import signal
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -166,6 +167,16 @@ def test_ctrl_c_ends_an_endless_loop_and_frees_its_core(endless):
     for thread in set(threading.enumerate()) - set(before):
         thread.join(60)
         assert not thread.is_alive()
+
+
+def test_a_running_thread_keeps_its_code_in_memory():
+    kernel = Kernel(jax.make_jaxpr(lambda x: x * 1.234)(0.0), [True], HOST, 8)
+    loaded, entries = weakref.ref(kernel.code.optimised()), []
+    kernel.code.run(lambda entry, stop: entries.append(entry), Stop())
+    del kernel
+    assert loaded() is not None
+    entries.clear()
+    assert loaded() is None
 
 
 def test_info_shows_the_target_and_a_wrong_switch_is_refused(capsys, monkeypatch):
