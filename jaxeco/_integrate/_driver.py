@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._codes import Status
-from .._model import Model, triggers_of
+from .._model import Model
 from ._control import StepControl
 from ._extinction import Extinction
 from ._holding import Holder
@@ -18,7 +18,7 @@ from ._jumps import Jumps
 from ._loop import repeat
 from ._noisy import NoisyControl, NoisyStepper
 from ._run import Run, select
-from ._settings import Settings, can_lose
+from ._settings import Settings, can_lose, may_jump_unplanned
 from ._step import Point, Step
 from ._steppers import Memory, Stepper, power, stepper_for, system_for
 from ._turns import first_turn
@@ -71,7 +71,7 @@ class Driver:
         below = settings.extinct_below
         self._extinction = None if below is None else Extinction(self.system, below)
         self._can_lose = can_lose(model, settings)
-        self._may_jump_unplanned = bool(self._extinction or model.noise or triggers_of(model))
+        self._may_jump_unplanned = may_jump_unplanned(model, settings)
         has_sums = model.structure.totals or self.system.populations
         self._holder = Holder(self.system, settings.rtol) if has_sums else None
 

@@ -76,6 +76,11 @@ def can_lose(model: Model, settings: Settings) -> bool:
     return bool(model.pulses or is_demographic or settings.extinct_below is not None)
 
 
+def may_jump_unplanned(model: Model, settings: Settings) -> bool:
+    """Whether any step, and not only one that ends on a scheduled time, may end in a jump."""
+    return bool(model.noise or triggers_of(model) or settings.extinct_below is not None)
+
+
 def checked_settings(
     model: Model, rtol: Any, solver: Any, extinct_below: Any, max_steps: Any, dtype: Any
 ) -> Settings:

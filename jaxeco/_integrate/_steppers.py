@@ -16,12 +16,11 @@ from jax import Array, lax
 from .._codes import SolverKind
 from .._errors import InputError
 from .._linalg import combination, horner
-from .._model import triggers_of
 from ..solvers import Rodas5P, Taylor, Tsit5
 from ._expand import expand
 from ._populations import in_shares
 from ._series import solution_series
-from ._settings import Settings
+from ._settings import Settings, may_jump_unplanned
 from ._step import Point, Step, with_slope
 from ._system import Parts, System, largest, small_graph
 
@@ -274,8 +273,7 @@ def stepper_for(system: System, span: Array, settings: Settings) -> Stepper:
     if solver is None:
         solver = Tsit5() if graph is None or settings.differentiating else Taylor()
     if not isinstance(solver, Taylor):
-        restarts = bool(triggers_of(model)) or settings.extinct_below is not None
-        return DiffraxStepper(system, settings, solver, restarts)
+        return DiffraxStepper(system, settings, solver, may_jump_unplanned(model, settings))
     if graph is None:
         raise InputError(
             f"solver=Taylor() cannot expand model {model.name!r}: it is too large, or uses more "
