@@ -11,7 +11,17 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernel import Stop
-from .._model import Axis, Design, Model, Target, as_design, resolve, with_structure, with_values
+from .._model import (
+    Axis,
+    Design,
+    Model,
+    Target,
+    as_design,
+    resolve,
+    spread,
+    with_structure,
+    with_values,
+)
 from . import _devices
 from ._recipe import Inputs, Recipe, describe
 from ._routes import Compiled, compiled_for
@@ -84,20 +94,14 @@ class Ensemble:
     def sample(self, most: int = 256) -> "Chunk":
         """Members from all over the design, its first and last among them. Large ones are few."""
         fitting = max(2, _SAMPLE_BYTES // max(1, self.design.row_bytes()))
-        return self.chunk(_spread(self.design.size, min(most, fitting)))
-
-
-def _spread(size: int, most: int) -> np.ndarray:
-    if size <= most:
-        return np.arange(size)
-    return np.concatenate([[0, size - 1], np.random.default_rng(0).integers(size, size=most - 2)])
+        return self.chunk(spread(self.design.size, min(most, fitting)))
 
 
 def _check_starts(design: Design, key: str, signed: np.ndarray) -> None:
     for axis in design.axes:
         if key not in axis.first_row():
             continue
-        values = axis.rows(_spread(axis.size, 1 << 16))[key]
+        values = axis.rows(spread(axis.size, 1 << 16))[key]
         if ((values.reshape(len(values), -1) < 0) & ~signed).any():
             raise InputError(
                 f"over: {key!r} includes the start {values.min():g}. Densities cannot be negative; "

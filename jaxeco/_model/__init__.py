@@ -23,7 +23,7 @@ from ._community import (
     unpacked,
 )
 from ._computation import array_digest, computation_of
-from ._design import Axis, Design, Folder, Over, Start, as_design, members, sobol
+from ._design import Axis, Design, Folder, Over, Start, as_design, members, sobol, spread
 from ._factors import has_own_factors
 from ._facts import by_structure
 from ._finding import structure, unknown_in, with_signed_scales, with_structure

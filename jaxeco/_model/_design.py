@@ -101,8 +101,7 @@ class Design:
         keys = [key for key, values in self.first_row().items() if values.ndim == 1]
         if not keys or self.row_bytes() > _LARGEST_SORTED_ROW:
             return {}
-        count = min(self.size, 2**_RANK_BITS - 1)
-        rows = self.rows(np.random.default_rng(0).integers(self.size, size=count))
+        rows = self.rows(spread(self.size, 2**_RANK_BITS - 1))
         return {key: np.sort(rows[key]) for key in keys}
 
     def __mul__(self, other: "Design | Mapping[str, Any]") -> "Design":
@@ -125,6 +124,13 @@ class Design:
 Over = Mapping[str, ArrayLike] | Design
 Start = ArrayLike | Mapping[str, float] | None
 Folder = str | PathLike[str]
+
+
+def spread(size: int, most: int) -> np.ndarray:
+    """At most `most` positions from all over `size`, with the first and the last."""
+    if size <= most:
+        return np.arange(size)
+    return np.concatenate([[0, size - 1], np.random.default_rng(0).integers(size, size=most - 2)])
 
 
 @cache
