@@ -59,9 +59,9 @@ class Target:
         """`model` and `x0` with `value` put in. One number sets all addressed elements."""
         if self.leaf is None:
             return model, self._written(x0, value)
-        leaves, structure = jax.tree.flatten(model.params)
+        leaves, structure = jax.tree.flatten(model)  # those of its parameters come first
         leaves[self.leaf] = self._written(leaves[self.leaf], value)
-        return eqx.tree_at(lambda m: m.params, model, jax.tree.unflatten(structure, leaves)), x0
+        return jax.tree.unflatten(structure, leaves), x0
 
     def check_shape(self, shape: tuple[int, ...], where: str) -> None:
         """Refuse a value that is neither one number nor of the addressed shape."""

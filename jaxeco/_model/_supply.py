@@ -54,6 +54,9 @@ class _Supply:
         """What is there even in the empty community."""
 
     def rising(self, present: np.ndarray) -> np.ndarray:
+        may_rise = ~self._roles.plain & ~present
+        if not may_rise.any():
+            return may_rise
         model, probes = self._sampler.model, 1 if self._generic else _TRUE_PROBES
         masks = np.repeat(present | self.base, probes, axis=0)
         x = np.tile(scattered(model, probes, 0.4 if self._generic else 1), (len(present), 1))
@@ -64,7 +67,7 @@ class _Supply:
             times = np.resize(times_of_all_sizes(probes), len(x))
             changes = np.nan_to_num(evaluated(model, times, x))
         rarer, rare = np.abs(changes).reshape(2, len(present), probes, len(self.base))
-        return ~(rarer <= 1e-3 * rare).all(axis=1) & ~self._roles.plain & ~present
+        return ~(rarer <= 1e-3 * rare).all(axis=1) & may_rise
 
     def closure(self, present: np.ndarray) -> np.ndarray:
         """All that comes to be present."""

@@ -182,7 +182,8 @@ def survivors(result: "xr.Dataset", *, above: float = 0.0) -> "xr.DataArray":
     for own in json.loads(result.attrs.get("populations", "{}")).values():
         peaks = peaks.where(~states.isin(own), peaks.where(states.isin(own), 0).sum(states.dims))
     alive = (result["status"] == Status.OK) & ~result["declining"] & (peaks > above)
-    alive &= ~states.isin(json.loads(result.attrs.get("signed", "[]")))
+    if signed := json.loads(result.attrs.get("signed", "[]")):
+        alive &= ~states.isin(signed)
     return _with_settled(alive.rename("survives"), result)
 
 

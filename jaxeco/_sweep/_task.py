@@ -137,9 +137,12 @@ class SweepTask:
             after = chunk[going].map(_settling_member, *shared, legs, per_member=state, **options)
             order = np.flatnonzero(after["going"])
             order = order[np.argsort(after["work"][order])]
-            state = {"state": after.pop("state")[order]}
-            results = results or after  # the first stage has every member
-            overwrite(results, going, after)
+            state = {"state": after.pop("state").take(order, 0)}
+            if results:
+                ended = np.flatnonzero(~after["going"])
+                overwrite(results, going[ended], take(after, ended))
+            else:  # the first stage has every member
+                results = after
             if not (going := going[order]).size:
                 break
         return results
