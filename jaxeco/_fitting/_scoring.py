@@ -97,8 +97,9 @@ class _Scoring(optx.AbstractMinimiser):
         common = jnp.exp(jnp.log(own).mean(where=~self.is_sigma))
         damping = 0.1 * jnp.where(self.is_sigma, own, common) / size
         rooms = jnp.stack([jnp.stack([-jnp.inf + y, jnp.inf + y]), jnp.stack([lower, upper]) - y])
-        newton, damped = jax.vmap(self._descend_within, (None, None, 0, 0))(
-            slope, curvature, jnp.stack([jnp.full_like(y, 1e-9), damping + 1e-9]), rooms
+        dampings = jnp.stack([jnp.full_like(y, 1e-9), damping + 1e-9])
+        newton, damped = jax.lax.map(
+            lambda own: self._descend_within(slope, curvature, *own), (dampings, rooms)
         )
         damped *= 0.7**rejections * jnp.minimum(1, _LONGEST_STEP / self.norm(damped))
         trial = jnp.where(damped >= upper - y, upper, y + damped)

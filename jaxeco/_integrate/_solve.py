@@ -195,10 +195,11 @@ def solve(
         when = "" if is_traced(path.t_end) else f" at t = {float(path.t_end):.6g}"
         message = f"The run stopped{when} with status {status.name}: {status.explanation}."
         warn(message)
+    logs = path.log_x if is_traced(path.log_x) else np.asarray(path.log_x)  # JAX would compile
     return Solution(
         t=times,
         x=path.x,
-        log10_x=path.log_x / float(np.log(10)),
+        log10_x=jax.device_put(logs / float(np.log(10))),
         status=path.status,
         solver=path.solver,
         t_end=path.t_end,
