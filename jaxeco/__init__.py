@@ -4,11 +4,11 @@ The public names are those of ``__init__.pyi``. Each loads on first use, so that
 does not wait for the imports of plotting or fitting.
 """
 
-import lazy_loader as _lazy_loader
+from importlib import import_module as _import_module
 
-from ._config import configure as _configure
+from . import _interpreter
 from ._version import __version__ as __version__
 
-_configure()
+_interpreter.importing(_import_module)("._config", __name__).configure()
 
-__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = _interpreter.lazy_names(__name__, __file__)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -24,18 +23,6 @@ def configure() -> None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by jit, vmap or autodiff, and so has no value to check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-@contextlib.contextmanager
-def collection_paused() -> Iterator[None]:
-    """Hold Python's garbage collector while compiling, of which it would take a quarter."""
-    was_running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_running:
-            gc.enable()
 
 
 _thread_pools = functools.cache(ThreadpoolController)

@@ -62,9 +62,9 @@ class ByThreads:
         """The shared arrays, as a call takes them."""
         return [np.asarray(x, aval.dtype) for x, aval in zip(common, self._avals, strict=False)]
 
-    def __call__(self, common: list[Any], own: list[Any], count: int, stop: Stop) -> list[Any]:
-        """The results of `count` members, which is at most the capacity."""
-        results = [np.empty((count, *aval.shape), aval.dtype) for aval in self._twin.results]
+    def __call__(self, common: list[Any], own: list[Any], results: list[Any], stop: Stop) -> None:
+        """Fill in the `results` of some members, who are at most the capacity."""
+        count = len(own[0])
 
         def on_cpu(rows: np.ndarray) -> list[Any]:
             return self._twin([*common, *(column[rows] for column in own)], rows.size, stop)
@@ -89,7 +89,6 @@ class ByThreads:
         # A few slow members would hold up a whole GPU, and on the CPU they can be stopped.
         for result, values in zip(results, on_cpu(waiting), strict=True):
             result[waiting] = values
-        return results
 
     def _launched(self, common: list[Any], own: list[Any], rounds: int) -> tuple[Any, list[Any]]:
         count = len(own[0])

@@ -3,13 +3,15 @@
 import functools
 import threading
 import time
+import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._config import collection_paused
+from .._interpreter import compiling
 from .._kernel import GPU, Kernel, Stop, Target, Unsupported, host_target, report_fallback
 from . import _devices
 from ._gpu import ByThreads, LaunchFailed, report_failure, suits_threads
@@ -17,14 +19,26 @@ from ._recipe import Inputs, Recipe
 from ._tables import Table
 from ._xla import ByXla
 
-# Devices share a trace, and threads gain nothing by tracing at once.
-_tracing = threading.RLock()
-_traced = functools.lru_cache(maxsize=16)(Recipe.traced)
-
 # XLA cannot be interrupted, nor can Dask set a kernel's flag, so a call lasts about this long.
 _SECONDS_A_CALL = 0.2
 _SURELY_LONG = 512  # members in one chunk, for which a draft of the kernel would be wasted
 _FILLS_A_GPU = 4 << 20  # the bytes of one member whose own products keep it busy
+
+
+@dataclass(frozen=True)
+class _Trace:
+    jaxpr: Any
+    structure: Any
+
+
+_traces: weakref.WeakValueDictionary[Recipe, _Trace] = weakref.WeakValueDictionary()
+_tracing = threading.RLock()
+
+
+def _traced(recipe: Recipe) -> _Trace:
+    """Devices share a trace while any holds it, and threads gain nothing by tracing at once."""
+    with _tracing:
+        return _traces.get(recipe) or _traces.setdefault(recipe, _Trace(*recipe.traced()))
 
 
 class _ByKernel:
@@ -35,14 +49,14 @@ class _ByKernel:
     def __init__(
         self, jaxpr: Any, mapped: Sequence[bool], target: Target, block: int, draft: bool
     ) -> None:
-        self.kernel = Kernel(jaxpr, mapped, target, block, _import_for_labels, draft)
+        self.kernel = Kernel(jaxpr, mapped, target, block, draft)
         self.block = block
 
     def placed(self, common: list[Any]) -> list[Any]:
         return common
 
-    def __call__(self, common: list[Any], own: list[Any], count: int, stop: Stop) -> list[Any]:
-        return self.kernel([*common, *own], count, stop)
+    def __call__(self, common: list[Any], own: list[Any], results: list[Any], stop: Stop) -> None:
+        self.kernel([*common, *own], len(own[0]), stop, results)
 
 
 Route = _ByKernel | ByThreads | ByXla
@@ -51,19 +65,21 @@ Route = _ByKernel | ByThreads | ByXla
 class Compiled:
     """A recipe compiled to a kernel if there is a `target`, or else by XLA for the `device`."""
 
+    @compiling
     def __init__(
         self, recipe: Recipe, device: Any, target: Target | None, block: int, draft: bool = False
     ) -> None:
         self._x64, self._shared, self._device = recipe.x64, len(recipe.arrays), device
         self._mending = threading.Lock()
-        with jax.enable_x64(recipe.x64), collection_paused():
-            with _tracing:
-                self._jaxpr, self._structure = _traced(recipe)
+        with jax.enable_x64(recipe.x64):
+            self._trace = _traced(recipe)
+            self._results, self._structure = self._trace.jaxpr.out_avals, self._trace.structure
             self.route = self._route(target, block, draft)
-        self._nothing = [np.empty((0, *aval.shape), aval.dtype) for aval in self._jaxpr.out_avals]
+            if isinstance(self.route, _ByKernel):
+                del self._trace  # it never needs another route, and traces slow the collector
 
     def _route(self, target: Target | None, block: int, draft: bool = False) -> Route:
-        jaxpr = self._jaxpr
+        jaxpr = self._trace.jaxpr
         mapped = [i >= self._shared for i in range(len(jaxpr.in_avals))]
         try:
             if target == GPU:
@@ -104,27 +120,19 @@ class Compiled:
         pace: dict["Compiled", int],
     ) -> Table:
         common, columns = route.placed(arrays), jax.tree.leaves(inputs)
-        parts, done, total = [], 0, len(inputs.index)
+        done, total = 0, len(inputs.index)
+        results = [np.empty((total, *aval.shape), aval.dtype) for aval in self._results]
         while done < total:
             if stop.is_set():
                 raise InterruptedError("The run was stopped.")
             count = min(total - done, route.capacity, pace.get(self, 1) * route.block)
-            own, started = [v[done : done + count] for v in columns], time.perf_counter()
-            parts.append(route(common, own, count, stop))
+            some, started = slice(done, done + count), time.perf_counter()
+            route(common, [v[some] for v in columns], [v[some] for v in results], stop)
             seconds_a_block = (time.perf_counter() - started) / -(-count // route.block)
             affordable = int(_SECONDS_A_CALL / seconds_a_block)
             pace[self] = max(1, min(affordable, 8 * pace.get(self, 1)))
             done += count
-        whole = len(parts) == 1 and not isinstance(route, ByXla)  # XLA's arrays are read-only
-        joined = parts[0] if whole else map(np.concatenate, zip(self._nothing, *parts, strict=True))
-        return dict(self._structure.unflatten(joined))
-
-
-def _import_for_labels() -> None:
-    """Import xarray, and what it imports only as it makes its first Dataset."""
-    import xarray as xr
-
-    xr.Dataset({"x": ("member", np.zeros(1))}, {"member": [0]})
+        return dict(self._structure.unflatten(results))
 
 
 class _Slot:

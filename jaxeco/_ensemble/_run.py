@@ -12,6 +12,7 @@ from jax import Array
 from tqdm import tqdm
 
 from .._errors import InputError, readable_bytes
+from .._interpreter import import_soon
 from .._model import Design
 from .._store import (
     COMPUTED,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_PROBED_VARIABLES = 64
+_ALWAYS_FITS = 16 << 20  # bytes: compiling alone takes more
 
 _Spans = Generator[tuple[range, Table], None, None]
 
@@ -57,6 +59,7 @@ def run(
     With a `store`, only the members that it lacks are computed, and the result is read lazily.
     `client` is a Dask client or the address of a scheduler.
     """
+    import_soon(_labels)
     design, member_bytes, block = ensemble.design, layout.member_bytes(), block or ensemble.block
     if store is not None:
         begun = Begun(store)
@@ -86,6 +89,13 @@ def run(
             # Large matrices take a while to copy, so that is done while the workers compute.
             swept = swept or design_coordinates(design, layout)
     return to_dataset(flat, swept, design, layout)
+
+
+def _labels() -> None:
+    """Import xarray, and what it imports only as it makes its first Dataset."""
+    import xarray as xr
+
+    xr.Dataset({"x": ("member", np.zeros(1))}, {"member": [0]})
 
 
 def stream(
@@ -145,8 +155,8 @@ def check_room(design: Design, store: Any, member_bytes: int = 8) -> None:
         return
     recorded = [axis for axis in design.axes if axis.recorded]
     swept = [axis.size * row.nbytes for axis in recorded for row in axis.first_row().values()]
-    needed, available = design.size * member_bytes + sum(swept), available_memory()
-    if needed > 0.8 * available:
+    needed = design.size * member_bytes + sum(swept)
+    if needed > _ALWAYS_FITS and needed > 0.8 * (available := available_memory()):
         raise InputError(
             f"The result for {design.size:,} members would take {readable_bytes(needed)} or "
             f"more, and {readable_bytes(available)} of memory is free. Write it to disk with "

@@ -1,6 +1,5 @@
 """One member's jaxpr under `vmap`, in blocks: the route for what no kernel can run."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -84,13 +83,12 @@ class ByXla:
         """The shared arrays, as a call takes them."""
         return list(jax.device_put(common, self._device))
 
-    def __call__(
-        self, common: list[Any], own: Sequence[np.ndarray], count: int, stop: Stop
-    ) -> list[Any]:
-        """The results of `count` members, which is at most the capacity."""
-        block, capacity = self.block, self.capacity
+    def __call__(self, common: list[Any], own: list[Any], results: list[Any], stop: Stop) -> None:
+        """Fill in the `results` of some members, who are at most the capacity."""
+        block, capacity, count = self.block, self.capacity, len(own[0])
         columns = _devices.padded(own, count, capacity)
         blocked = [v.reshape(capacity // block, block, *v.shape[1:]) for v in columns]
         with _devices.turn_on(self._device):
             outputs = self.compiled(common, blocked, np.int32(-(-count // block)))
-            return [np.asarray(out).reshape(capacity, *out.shape[2:])[:count] for out in outputs]
+            for result, out in zip(results, outputs, strict=True):
+                result[...] = np.asarray(out).reshape(capacity, *out.shape[2:])[:count]

@@ -5,7 +5,9 @@ in the solver's state. A Taylor step or an extinction can then end a step early,
 constant end points, which take half a second less to compile.
 """
 
+import inspect
 from collections.abc import Callable
+from types import FunctionType, SimpleNamespace
 from typing import Any, ClassVar
 
 import diffrax
@@ -15,6 +17,8 @@ import jax
 import jax.numpy as jnp
 
 _CHECKPOINTS = 48
+# Without its own jit, whose cache would keep every trace alive and could never use one again.
+_diffeqsolve = inspect.unwrap(diffrax.diffeqsolve)
 
 
 class _Repeat(diffrax.AbstractSolver):
@@ -51,6 +55,17 @@ class _UntilDone(diffrax.AbstractStepSizeController):
         return True, done, t1, False, None, diffrax.RESULTS.successful
 
 
+class _Forward(diffrax.ForwardMode):
+    @property
+    def _loop(self) -> Any:
+        """diffrax's loop, but for the 100 steps down from t1 within which it rounds a time up.
+
+        They take longer to trace than most models, and no time here is between 0 and 1.
+        """
+        loop, internal = super()._loop, vars(eqxi) | {"prevbefore": lambda t: t}
+        return FunctionType(loop.__code__, loop.__globals__ | {"eqxi": SimpleNamespace(**internal)})
+
+
 def repeat(
     advance: Callable[[Any, Any], tuple[Any, Any]], state: Any, args: Any, dtype: Any, reverse: bool
 ) -> Any:
@@ -59,9 +74,9 @@ def repeat(
     It is applied at least once, and in a batch until all are done, so it must leave a finished
     state as it is.
     """
-    adjoint = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS) if reverse else diffrax.ForwardMode()
+    adjoint = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS) if reverse else _Forward()
     zero = jnp.zeros((), dtype)
-    return diffrax.diffeqsolve(
+    return _diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: y),
         # diffrax traces a step three times, and jit makes that once.
         _Repeat(jax.jit(advance)),

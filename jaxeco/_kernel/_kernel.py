@@ -2,13 +2,14 @@
 
 import ctypes
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
 from .._errors import warn
+from .._interpreter import import_next
 from ._analysis import longest_loop
 from ._code import Stop, code_of
 from ._lowering import lower
@@ -22,6 +23,7 @@ _LONGEST_DOUBLED_LOOP = 800
 _ROOMY_WORKSPACE = 64 << 20
 _LARGEST_WORKSPACE = 2 << 30
 _ALIGNMENT = 64
+_BRIEF_DRAFT = 100_000  # characters: about 20 ms, in which little could be imported
 
 
 class Kernel:
@@ -33,7 +35,6 @@ class Kernel:
             All members share the others.
         target: The processor.
         most_lanes: How many members may run side by side. No result depends on it.
-        meanwhile: Called in another thread while LLVM works, which leaves Python idle.
         draft: Whether to begin with code that is soon made, for what may be little work.
 
     Raises:
@@ -46,7 +47,6 @@ class Kernel:
         mapped: Sequence[bool],
         target: Target,
         most_lanes: int,
-        meanwhile: Callable[[], Any] | None = None,
         draft: bool = False,
     ) -> None:
         self._arguments, self.results, self._mapped = jaxpr.in_avals, jaxpr.out_avals, mapped
@@ -54,19 +54,31 @@ class Kernel:
         self.workspace_bytes = module.workspace_bytes
         self.code = code_of(module, target)
         self.digest = self.code.digest
-        helper = threading.Thread(target=meanwhile, daemon=True)
+        is_brief = draft and len(module.text) < _BRIEF_DRAFT
+        # Python is idle while LLVM works.
+        helper = threading.Thread(target=None if is_brief else import_next, daemon=True)
         helper.start()
         (self.code.draft if draft else self.code.optimised)()
         helper.join()
 
-    def __call__(self, arrays: Sequence[Any], count: int, stop: Stop | None = None) -> list[Any]:
-        """The results of `count` members, each with a leading axis for them."""
+    def __call__(
+        self,
+        arrays: Sequence[Any],
+        count: int,
+        stop: Stop | None = None,
+        out: list[np.ndarray] | None = None,
+    ) -> list[Any]:
+        """The results of `count` members, each with a leading axis for them, in `out` if given."""
         given = []
         for array, aval, own in zip(arrays, self._arguments, self._mapped, strict=True):
             given.append(np.asarray(array, aval.dtype, order="C"))
             if given[-1].shape != (count,) * own + aval.shape:  # it would read beyond the array
                 raise ValueError(f"A kernel for {aval} was given the shape {given[-1].shape}.")
-        results = [np.empty((count, *aval.shape), aval.dtype) for aval in self.results]
+        results = out or [np.empty((count, *aval.shape), aval.dtype) for aval in self.results]
+        for result, aval in zip(results, self.results, strict=True):
+            fits = result.shape == (count, *aval.shape) and result.dtype == aval.dtype
+            if not (fits and result.flags.carray):  # it would write beyond the array
+                raise ValueError(f"A kernel cannot write {count} of {aval} into this array.")
         workspace, halt = np.zeros(self.workspace_bytes + _ALIGNMENT, np.uint8), stop or Stop()
 
         def call(entry: Any, stop: Stop) -> None:

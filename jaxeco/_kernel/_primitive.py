@@ -15,7 +15,8 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .._config import collection_paused, is_traced
+from .._config import is_traced
+from .._interpreter import compiling
 from ._kernel import Kernel, report_fallback
 from ._scalars import Unsupported
 from ._targets import host_target
@@ -37,7 +38,7 @@ def compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
     plain = eqx.filter_jit(function)
 
     @eqx.filter_jit
-    @collection_paused()
+    @compiling
     def as_kernel(target: Any, *args: Any, **kwargs: Any) -> Any:
         arrays, static = eqx.partition((args, kwargs), eqx.is_array)
 
@@ -81,7 +82,7 @@ def _by_xla(*arrays: Any, jaxpr: Any, mapped: Sequence[bool], count: int) -> lis
     return jax.vmap(function, [0 if own else None for own in mapped], axis_size=count)(*arrays)
 
 
-@collection_paused()
+@compiling
 def _by_kernel(*arrays: Any, jaxpr: Any, mapped: Sequence[bool], count: int) -> list[Any]:
     target = host_target()
     try:

@@ -1,5 +1,5 @@
 """Figures. Each function takes a result and optional matplotlib axes, and returns the axes."""
 
-import lazy_loader as _lazy_loader
+from .._interpreter import lazy_names as _lazy_names
 
-__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = _lazy_names(__name__, __file__)

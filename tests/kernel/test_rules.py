@@ -326,3 +326,6 @@ def test_arrays_of_the_wrong_shape_never_reach_the_code():
     kernel = Kernel(jax.make_jaxpr(jnp.sum)(np.ones(3)), [True], HOST, 8)
     with pytest.raises(ValueError, match="shape"):
         kernel([np.ones((4, 3))], 5)
+    for out in (np.empty(3), np.empty(4, np.float32), np.empty(8)[::2]):
+        with pytest.raises(ValueError, match="cannot write"):
+            kernel([np.ones((4, 3))], 4, out=[out])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "jaxeco"
 LAYERS = [
-    ["_version", "_errors", "_codes", "_config", "_compilation_cache"],
+    ["_version", "_errors", "_codes", "_config", "_interpreter", "_compilation_cache"],
     ["_kernel", "_linalg"],
     ["_model", "responses", "models"],
     ["solvers", "_integrate"],

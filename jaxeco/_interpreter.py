@@ -1,0 +1,82 @@
+"""Keeping Python's own costs out of importing and compiling, which are most of a short script."""
+
+import contextlib
+import functools
+import gc
+import sys
+from collections import deque
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import lazy_loader
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+_ROOMY_FRAME = 1 << 16  # words. CPython rounds up, which leaves as much again for deeper frames.
+
+
+def _in_roomy_frame(function: Callable[_P, _R], /, *args: _P.args, **kwargs: _P.kwargs) -> _R:
+    """CPython keeps frames in pieces of 16 kB, and asks the system anew at each call across one."""
+    return function(*args, **kwargs)
+
+
+_in_roomy_frame.__code__ = _in_roomy_frame.__code__.replace(co_stacksize=_ROOMY_FRAME)
+
+
+def compiling(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run a function that calls deep and makes many objects, with the garbage collector held."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with contextlib.ExitStack() as stack:
+            if gc.isenabled():
+                stack.callback(gc.enable)
+                gc.disable()
+            return _in_roomy_frame(function, *args, **kwargs)
+
+    return wrapper
+
+
+def importing(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """As `compiling`. What new modules make will last, so the collector takes it for old."""
+
+    @compiling
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        modules = len(sys.modules)
+        result = function(*args, **kwargs)
+        if len(sys.modules) > modules and not gc.get_freeze_count():  # what a user froze stays so
+            gc.freeze()
+            gc.unfreeze()
+        return result
+
+    return wrapper
+
+
+def lazy_names(package: str, file: str) -> tuple[Any, Any, list[str]]:
+    """The ``__getattr__``, ``__dir__`` and ``__all__`` that load a stub's names on first use."""
+    load, listed, names = lazy_loader.attach_stub(package, file)
+
+    def loaded(name: str) -> Any:
+        return vars(sys.modules[package]).setdefault(name, importing(load)(name))
+
+    return loaded, listed, names
+
+
+_awaited: deque[Callable[[], Any]] = deque()
+
+
+@functools.cache
+def import_soon(load: Callable[[], Any]) -> None:
+    """Let a function that imports what will be needed run once, when Python is idle anyway."""
+    _awaited.append(load)
+
+
+def import_next() -> None:
+    """Run the first of those that wait."""
+    try:
+        load = _awaited.popleft()
+    except IndexError:
+        return
+    importing(load)()

@@ -1,0 +1,69 @@
+"""What jaxeco does to Python itself must not outlast a call."""
+
+import gc
+import subprocess
+import sys
+
+import jax
+import pytest
+from jax.extend import core
+
+import jaxeco as je
+from jaxeco import _interpreter
+from jaxeco._integrate._loop import repeat
+
+
+@pytest.mark.parametrize("was_running", [True, False])
+def test_the_collector_is_left_as_it_was_even_after_an_error(was_running):
+    @_interpreter.compiling
+    def failing():
+        raise KeyError(gc.isenabled())
+
+    (gc.enable if was_running else gc.disable)()
+    try:
+        with pytest.raises(KeyError, match="False"):
+            failing()
+        assert gc.isenabled() == was_running
+    finally:
+        gc.enable()
+
+
+_GARBAGE = """
+import gc, sys, weakref
+class Loop: pass
+loop = Loop(); loop.own = loop; watch = weakref.ref(loop)
+import jaxeco as je
+del loop; gc.collect()
+assert watch() is None and gc.isenabled()
+gc.freeze()
+je.permanence(je.models.rosenzweig_macarthur())
+assert gc.get_freeze_count() > 10_000
+assert "xarray" not in sys.modules
+"""
+
+
+def test_garbage_is_still_collected_and_frozen_objects_stay_frozen():
+    subprocess.run([sys.executable, "-c", _GARBAGE], check=True)
+
+
+def test_a_kernel_does_not_keep_its_trace():
+    def equations():
+        gc.collect()
+        return sum(type(one) is core.JaxprEqn for one in gc.get_objects())
+
+    def sweep(rate):
+        model = je.model("n", x0=[0.1])(lambda t, x, *, K=1.0: rate * x * (1 - x / K))
+        je.sweep(model, None, 10, over={"K": [1.0, 2.0]})
+
+    sweep(1.5)
+    before = equations()
+    sweep(2.5)
+    assert equations() - before < 200
+
+
+def test_the_loop_does_not_trace_a_rounding_of_its_end():
+    def count(limit):
+        return repeat(lambda n, limit: (n + (n < limit), n + 1 >= limit), 0, limit, float, False)
+
+    assert count(7) == 7
+    assert "nextafter" not in str(jax.make_jaxpr(count)(7))
