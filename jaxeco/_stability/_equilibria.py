@@ -16,6 +16,7 @@ from .._config import double_precision, is_traced
 from .._ensemble import Chunk
 from .._errors import InputError, warn
 from .._integrate import check_species
+from .._kernel import compiled
 from .._linalg import eigenvalues_of
 from .._model import (
     Community,
@@ -96,7 +97,8 @@ class Equilibrium:
                 f"follow needs a model of the variables {', '.join(self.variables)}. "
                 "Make it with model.replace(...)."
             )
-        return _follow(model_for_states(model), jnp.asarray(self.x))
+        follow = _follow if is_traced((model, self.x)) else _follow_by_kernel
+        return follow(model_for_states(model), jnp.asarray(self.x))
 
     def __repr__(self) -> str:
         kind = "stable" if self.stable else "degenerate" if self.degenerate else "unstable"
@@ -113,6 +115,9 @@ def _follow(model: Model, x: Array) -> Array:
     point = assess(model, newton(model, as_positive(model, x))[0])
     lost = jnp.where(point.found & ~point.singular, 1, jnp.nan)
     return as_signed(model, implicit(model, point.x)) * lost
+
+
+_follow_by_kernel = compiled(_follow)  # a gradient through it would compile the search twice
 
 
 def _found(
@@ -234,7 +239,7 @@ def _with_derivatives(model: Model, equilibrium: Equilibrium) -> Equilibrium:
     return dataclasses.replace(equilibrium, **traced)
 
 
-@eqx.filter_jit
+@compiled
 def _derivatives(
     model: Model, x: Array, targets: tuple[Target, ...]
 ) -> tuple[Linearisation, list[Array]]:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from .._errors import InputError, unknown_name
+from .._kernel import compiled
 from .._model import Model
 from .._states import check_autonomous, jacobian_at
 from ._equilibria import Equilibrium, equilibria
@@ -16,7 +16,7 @@ _OFFSET = 1e-5
 _LONGEST = 12.0  # in widths of the window
 
 
-@eqx.filter_jit
+@compiled
 def _rates(model: Model, x: Any) -> Array:
     return jax.vmap(model.rates, (None, 0))(0.0, x)
 

@@ -7,7 +7,6 @@ changes of density, so units do not matter. The model is evaluated at time 0.
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from .._config import is_traced
 from .._integrate import small_graph
+from .._kernel import compiled
 from .._linalg import LARGEST_UNROLLED, orthonormal, scalar_jacobian, solve
 from .._model import Model, floor_for
 from ._chart import as_signed, level_equations, levelled, stretch
@@ -231,7 +231,7 @@ def implicit(model: Model, x: Vector) -> Vector:
     return x
 
 
-@eqx.filter_jit
+@compiled
 def jacobian_at(model: Model, x: np.ndarray) -> Matrix:
     """The Jacobian of dx/dt itself."""
     return jax.jacfwd(model, 1)(0.0, x)
