@@ -133,7 +133,10 @@ def matching_tolerance(problem: list[Any]) -> Callable[[], list[float]]:
     def ours(tol: float) -> np.ndarray:
         return np.array(errors(jaxeco(problem, tol)()[: len(truth)], truth))
 
-    tol = _TOLERANCES[bisect(_TOLERANCES, False, key=lambda tol: (ours(tol) <= allowed).all())]
+    place = bisect(_TOLERANCES, False, key=lambda tol: (ours(tol) <= allowed).all())
+    if place == len(_TOLERANCES):
+        raise RuntimeError(f"{problem} misses SciPy's error even at rtol={_TOLERANCES[-1]:g}.")
+    tol = _TOLERANCES[place]
     return lambda: [tol, ours(tol)[0], allowed[0]]
 
 
