@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model import Model, as_parameter
+from .._model import Model, as_parameter, digest_of_call
 
 _FORM = 'def observe(t, x, *, q=0.5): return {"catch": q * x[0]}'
 
@@ -26,6 +26,8 @@ class Observation:
     arguments: tuple[str, ...] = ()
     derived: tuple[str, ...] = ()
     """The names that `function` returns. They take precedence over variables of the same name."""
+    digest: str | None = None
+    """Of what `function` computes, so that a change in a global that it reads compiles anew."""
 
     def __call__(self, model: Model, t: Array, x: Array) -> Array:
         values = self.computed(model, t, x)
@@ -77,4 +79,5 @@ def with_observation(model: Model, observe: Any) -> tuple[Model, Observation]:
     ):
         raise InputError(f"observe must return a dict of one number a column name, as {_FORM}.")
     names = (*(name for name in direct if name not in result), *result)
-    return model, dataclasses.replace(partial, series=names, derived=tuple(result))
+    digest = digest_of_call(partial.computed, model, np.float64(0), state)
+    return model, dataclasses.replace(partial, series=names, derived=tuple(result), digest=digest)

@@ -22,7 +22,7 @@ from ._community import (
     subset,
     unpacked,
 )
-from ._computation import array_digest, computation_of
+from ._computation import array_digest, computation_of, digest_of_call
 from ._design import Axis, Design, Folder, Over, Start, as_design, members, sobol, spread
 from ._factors import has_own_factors
 from ._facts import by_structure

@@ -12,7 +12,7 @@ from jax import Array
 from .._config import is_traced
 from .._errors import InputError, warn
 from .._kernel import compiled
-from ._computation import computation_in
+from ._computation import digest_in
 from ._facts import by_structure, facts_of
 from ._mistakes import explained, indices_past_the_end
 from ._model import Model
@@ -42,10 +42,6 @@ def edits_seen() -> int:
     return _edits
 
 
-def _digest(closed: Any) -> str | None:
-    return None if is_traced(closed.consts) else computation_in(closed).digest
-
-
 def _generator_state() -> list[bytes]:
     """That of `np.random`, which shows a draw even if two draws happen to be equal."""
     state = np.random.get_state(legacy=False)["state"]  # noqa: NPY002
@@ -61,9 +57,9 @@ def _forget_if_changed(model: Model) -> None:
     if read is not None and facts.get("read") == read:
         return
     closed = traced_function(model)
-    digest, generator = _digest(closed), _generator_state()
+    digest, generator = digest_in(closed), _generator_state()
     is_new = facts.get("digest", "") != digest
-    if is_new and (digest != _digest(traced_function(model)) or generator != _generator_state()):
+    if is_new and (digest != digest_in(traced_function(model)) or generator != _generator_state()):
         raise InputError(
             f"Model {model.name!r} changes from call to call, as it does if it draws random "
             "numbers. JAX would keep the first draw as a constant, so there would be no noise. "

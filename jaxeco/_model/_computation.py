@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from .._config import is_traced
 from ._model import Model
 from ._tracing import interpret
 
@@ -54,6 +55,22 @@ def computation_in(closed: Any) -> Computation:
     constants = np.unique(np.abs(np.concatenate([np.zeros(0), *reader.reals])))
     telling = constants[np.isfinite(constants) & (constants != 0) & (constants != 1)]
     return Computation(digest, array_digest(telling))
+
+
+def digest_in(closed: Any) -> str | None:
+    """That of a closed jaxpr, or None if it holds a traced value."""
+    return None if is_traced(closed.consts) else computation_in(closed).digest
+
+
+def digest_of_call(function: Any, *arguments: Any) -> str | None:
+    """What a user's function now computes. As a key, it keeps compiled code from going stale."""
+    arrays, rest = eqx.partition((function, arguments), eqx.is_array)
+
+    def call(arrays: Any) -> Any:
+        function, arguments = eqx.combine(arrays, rest)
+        return function(*arguments)
+
+    return digest_in(jax.make_jaxpr(call)(arrays))
 
 
 class _Reader:

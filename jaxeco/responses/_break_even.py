@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._config import double_precision
 from .._errors import InputError
+from .._model import digest_of_call
 from ._families import BreakEvenForm, Response, checked
 
 _STEP = np.log(10) / 4
@@ -44,7 +45,8 @@ def break_even(response: Response, loss: Any = 1.0, *, upper: bool = False) -> A
             "response must be a function of one density, such as "
             f"jaxeco.responses.MichaelisMenten(2.0, 0.5), not {response!r:.80}."
         )
-    return _compiled(response, checked(loss, "loss"), upper)
+    level = checked(loss, "loss")
+    return _compiled(response, level, upper, digest_of_call(response, np.ones(())))
 
 
 def crossing(function: Response, level: Any, upper: bool = False) -> Array:
@@ -80,7 +82,9 @@ def crossing(function: Response, level: Any, upper: bool = False) -> Array:
     return jnp.where(proper, root, jnp.where(from_the_start & (not upper), 0, jnp.inf))
 
 
-_compiled = eqx.filter_jit(crossing)
+@eqx.filter_jit
+def _compiled(response: Response, level: Any, upper: bool, digest: str | None) -> Array:
+    return crossing(response, level, upper)
 
 
 def _bracket(excess: Response, zeros: Array, noise: Array) -> tuple[Array, Array]:

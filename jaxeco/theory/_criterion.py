@@ -1,5 +1,6 @@
 """What makes a formula for one community into a checked, compiled, batched criterion."""
 
+import contextlib
 import functools
 import inspect
 import math
@@ -16,7 +17,7 @@ from jax import Array
 
 from .._config import double_precision, is_traced
 from .._errors import InputError
-from .._model import as_finite
+from .._model import Model, as_finite, check_model, digest_of_call
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -80,7 +81,7 @@ def criterion(**cores: str | None) -> Callable[[Callable[_P, _R]], Callable[_P, 
     def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
         signature, name = inspect.signature(function), function.__name__
 
-        def compute(arrays: dict[str, Array], others: dict[str, Any]) -> Any:
+        def compute(arrays: dict[str, Array], others: dict[str, Any], digests: Any) -> Any:
             return _batched(function, arrays, others, cores)
 
         compiled = eqx.filter_jit(compute)
@@ -99,12 +100,24 @@ def criterion(**cores: str | None) -> Callable[[Callable[_P, _R]], Callable[_P, 
                     others[key] = value
                 else:
                     arrays[key] = as_finite(value, f"{name}: {key}")
-            result, hypotheses = compiled(_conformed(name, arrays, cores), others)
+            digests = list(map(_digest, jax.tree.leaves(others, is_leaf=callable)))
+            result, hypotheses = compiled(_conformed(name, arrays, cores), others, digests)
             return _delivered(name, result, hypotheses)
 
         return checked
 
     return decorate
+
+
+def _digest(given: Any) -> str | None:
+    """What shows that a global has changed, if a model or a response reads one."""
+    if isinstance(given, Model):
+        check_model(given, noise=True, triggers=True)  # which then drops all compiled code
+        return None
+    for count in (1, 2) if callable(given) else ():  # a density, or a break-even level too
+        with contextlib.suppress(TypeError):  # the criterion explains what takes neither
+            return digest_of_call(given, *np.ones(count))
+    return None
 
 
 def _conformed(name: str, arrays: dict[str, Any], cores: dict[str, Any]) -> dict[str, Any]:

@@ -170,6 +170,34 @@ for rate in (1.0, 2.0):
     np.testing.assert_allclose(np.array(printed.split(), float), np.log10(np.exp([1, 2])))
 
 
+def test_a_criterion_notices_a_changed_global_of_its_model():
+    script = """
+import jaxeco as je
+model = je.model("x")(lambda t, x: x * (1 - crowding * x))
+for crowding in (1.0, 2.0):
+    print(je.theory.per_capita_jacobian(model, [1.0])[0, 0])
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    np.testing.assert_allclose(np.array(printed.split(), float), [-1, -2])
+
+
+def test_a_change_in_what_a_response_reads_is_noticed():
+    now = {}
+
+    def monod(u):
+        return 2 * u / (now["half"] + u)
+
+    def form(u, level):
+        return u / level * (now["half"] + level) / (now["half"] + u)
+
+    levels = {"delta": 0.3, "lambda1": 0.25, "lambda2": 0.67}
+    for now["half"] in (1.0, 3.0):
+        assert je.responses.break_even(monod, 0.5) == pytest.approx(now["half"] / 3)
+        found = je.theory.web_equilibria(**levels, p1=form)
+        anew = je.theory.web_equilibria(**levels, p1=lambda u, level: form(u, level))
+        np.testing.assert_array_equal(found.x, anew.x)
+
+
 def test_every_way_of_changing_what_a_function_reads_shows_or_calls_for_a_trace():
     from jaxeco._model._reads import values_read
 

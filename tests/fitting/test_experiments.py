@@ -79,3 +79,16 @@ def test_draws_are_a_design_for_one_experiment(fit):
     rows = fit.design(draws, experiment="lossy", x0=True).rows(np.arange(4))
     np.testing.assert_array_equal(rows["r"], draws.table["r@lossy"])
     np.testing.assert_array_equal(rows["x0"], [[2, 0]] * 4)
+
+
+def test_a_change_in_what_observe_reads_is_noticed():
+    now, ts = {}, np.arange(1.0, 11)
+
+    def caught(t, state):
+        return {"x": now["share"] * state[0]}
+
+    data = pd.DataFrame({"time": ts, "x": formula(ts, 1.0, 0.5)})
+    for now["share"] in (1.0, 0.5):
+        start = [1 / now["share"], 0]
+        found = je.fit(logistic, data, free=["r", "K"], x0=start, t0=0, observe=caught, starts=4)
+        assert found.params["K"] == pytest.approx(10 / now["share"], rel=1e-4)
