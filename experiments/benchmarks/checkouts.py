@@ -65,19 +65,17 @@ def main(other: Path, quick: bool) -> None:
     }
     places, rows = (str(ROOT), str(other)), []
     races = {
-        title: ([Contender(*job, checkout=place) for place in places], 9)
-        for title, job in jobs.items()
+        title: [Contender(*job, checkout=place) for place in places] for title, job in jobs.items()
     }
     examples = re.findall(
         r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M
     )
     script = ["-c", "\n".join(examples)]
-    races["The README's Python examples, from starting Python"] = (
-        [Contender(python, {"arguments": script, "checkout": place}) for place in places],
-        3,
-    )
-    for title, (contenders, repeats) in races.items():
-        timings = race(contenders, 1 if quick else repeats)
+    races["The README's Python examples, from starting Python"] = [
+        Contender(python, {"arguments": script, "checkout": place}) for place in places
+    ]
+    for title, contenders in races.items():
+        timings = race(contenders, 1 if quick else 9)
         assert timings
         seconds = [f"{t.seconds:.3g}" for t in timings] + [
             f"{t.first_seconds:.1f}" for t in timings

@@ -60,7 +60,7 @@ def _settling(quick: bool) -> None:
             outcomes, {"problem": problem, "until_settled": True}
         ),
     }
-    if not (timings := race(list(contenders.values()), 1 if quick else 3)):
+    if not (timings := race(list(contenders.values()), 1 if quick else 15)):
         return
     peer, full, _ = timings
     rows = [
