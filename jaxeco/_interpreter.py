@@ -1,4 +1,7 @@
-"""Keeping Python's own costs out of importing and compiling, which are most of a short script."""
+"""Keeping Python's own costs out of importing and compiling, which are most of a short script.
+
+The collections at exit are slow too, but must stay: without them, files left open can lose data.
+"""
 
 import contextlib
 import functools

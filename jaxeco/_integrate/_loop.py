@@ -56,14 +56,21 @@ class _UntilDone(diffrax.AbstractStepSizeController):
 
 
 class _Forward(diffrax.ForwardMode):
+    """diffrax's loop without two services that no step needs, and that take long to trace.
+
+    It would round a time up within 100 floats of t1, but none is between 0 and 1. And under vmap it
+    would mask finished members, who do that themselves.
+    """
+
     @property
     def _loop(self) -> Any:
-        """diffrax's loop, but for the 100 steps down from t1 within which it rounds a time up.
-
-        They take longer to trace than most models, and no time here is between 0 and 1.
-        """
         loop, internal = super()._loop, vars(eqxi) | {"prevbefore": lambda t: t}
-        return FunctionType(loop.__code__, loop.__globals__ | {"eqxi": SimpleNamespace(**internal)})
+        loop = FunctionType(loop.__code__, loop.__globals__ | {"eqxi": SimpleNamespace(**internal)})
+
+        def plain(going: Any, body: Any, first: Any, **unused: Any) -> Any:
+            return jax.lax.while_loop(going, body, first)
+
+        return lambda **given: loop(**given | {"outer_while_loop": plain})
 
 
 def repeat(

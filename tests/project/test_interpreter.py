@@ -46,6 +46,22 @@ def test_garbage_is_still_collected_and_frozen_objects_stay_frozen():
     subprocess.run([sys.executable, "-c", _GARBAGE], check=True)
 
 
+_LEFT_OPEN = """
+def in_a_cycle_with_the_globals(): pass
+before = open("before", "w"); before.write("whole")
+import jaxeco as je
+between = open("between", "w"); between.write("whole")
+je.sweep(je.models.competition(), None, 1, over={"a12": [0.5]}, keep="x_final")
+after = open("after", "w"); after.write("whole")
+"""
+
+
+def test_files_that_a_script_leaves_open_are_written_at_its_exit(tmp_path):
+    subprocess.run([sys.executable, "-c", _LEFT_OPEN], cwd=tmp_path, check=True)
+    for name in ("before", "between", "after"):
+        assert (tmp_path / name).read_text() == "whole"
+
+
 def test_a_kernel_does_not_keep_its_trace():
     def equations():
         gc.collect()
