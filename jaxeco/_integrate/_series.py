@@ -64,9 +64,7 @@ class _Series:
                 middle = None if k % 2 else _times(self[k // 2], self[k // 2])
                 total = _total([_scaled(2, pairs), middle])
             else:
-                # The newest coefficients come last, so that the sum need not wait for them.
-                places = sorted(range(1, k), key=lambda j: max(j, k - j))
-                total = _total(_times(self[j], other[k - j]) for j in places)
+                total = _total(_times(self[j], other[k - j]) for j in range(1, k))
             self._convolutions[other, k] = other._convolutions[self, k] = total
         return self._convolutions[other, k]
 
