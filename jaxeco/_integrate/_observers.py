@@ -1,6 +1,6 @@
 """Running summaries: what is kept of each step when the trajectory is not."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from .._linalg import horner
 from ._run import select
 from ._stages import Stages, StageSummaries
 from ._step import Point, Step, hermite_means, with_slope
-from ._system import Parts, System, largest, total
+from ._system import Parts, System, any_of, largest, total
 
 CROSSINGS = 13
 # A species is away once it is e^9 times below its peak, and back within e^7 of it.
@@ -55,7 +55,7 @@ class Seen(NamedTuple):
     stages: StageSummaries | None
 
 
-def _where(conditions: Parts, new: Parts, old: Parts) -> Parts:
+def _where(conditions: Iterable[Array], new: Parts, old: Parts) -> Parts:
     return tuple(jnp.where(*part) for part in zip(conditions, new, old, strict=True))
 
 
@@ -197,25 +197,24 @@ class Summaries:
 
     def _followed(self, troughs: Troughs, point: Point) -> Troughs:
         """Seeing one point twice changes nothing, so a step need not have been accepted."""
-        parts: list[Sequence[Array]] = []
-        columns = self._system.logarithmic, point.y, point.weights, *troughs
-        for log, y, weight, *old in zip(*columns, strict=True):
-            if not log:
-                parts.append(old)
-                continue
-            peak, current, last, before_last, earlier = old
-            back = (y > peak - _BACK) & (current < peak - AWAY)
-            near = (y > peak) | (y < current) | back
-            parts.append(
-                (
-                    jnp.where((y > peak) & (weight > 0), y, peak),
-                    jnp.where(near, y, current),
-                    jnp.where(back, current, last),
-                    jnp.where(back, last, before_last),
-                    jnp.where(back & (before_last < earlier), before_last, earlier),
-                )
-            )
-        return Troughs(*zip(*parts, strict=True))
+        parts, returns = [], []
+        columns = self._system.logarithmic, point.y, point.weights, troughs.peak, troughs.current
+        for log, y, weight, peak, current in zip(*columns, strict=True):
+            back = (y > peak - _BACK) & (current < peak - AWAY) if log else jnp.asarray(False)
+            if log:
+                current = jnp.where((y > peak) | (y < current) | back, y, current)
+                peak = jnp.where((y > peak) & (weight > 0), y, peak)
+            parts.append((peak, current))
+            returns.append(back)
+
+        def recorded() -> tuple[Parts, ...]:
+            _, current, last, before_last, earlier = troughs
+            deepest = _where(map(jnp.less, before_last, earlier), before_last, earlier)
+            moves = (current, last), (last, before_last), (deepest, earlier)
+            return tuple(_where(returns, *move) for move in moves)
+
+        peaks, currents = zip(*parts, strict=True)
+        return Troughs(peaks, currents, *lax.cond(any_of(returns), recorded, lambda: troughs[2:]))
 
 
 def _at_end(seen: Seen, step: Step, accepted: Array) -> tuple[Seen, Array | None]:

@@ -73,7 +73,7 @@ class Stages:
             u[1] + p[1] / p[0],
             last[self._totals] + last[self.shares] / system.join(step.end.y)[self.shares],
         )
-        turn = turning_point(path, (self._logs(step.start), end), slopes, step.reach)[1]
+        turn = turning_point(path, end - self._logs(step.start), end, slopes, step.reach)[1]
         turn = jnp.where(jnp.isfinite(turn) & (end > -jnp.inf), turn, end)
         return self._including(seen, accepted, jnp.minimum(turn, end), jnp.maximum(turn, end))
 

@@ -40,10 +40,13 @@ class Step(NamedTuple):
 
     def turning_points(self) -> tuple[Parts, Parts]:
         """For each part, θ and y of the extremum inside the step, or of the end if it has none."""
-        parts = zip(self.coefficients, self.end.y, self.end_slopes, strict=True)
+        # The polynomial's own rise is known long before the corrected end, which this would await.
+        parts = zip(
+            self.coefficients, self.at(self.reach), self.end.y, self.end_slopes, strict=True
+        )
         found = [
-            turning_point(partial(with_slope, c), (c[0], y1), (c[1], slope), self.reach)
-            for c, y1, slope in parts
+            turning_point(partial(with_slope, c), own - c[0], y1, (c[1], slope), self.reach)
+            for c, own, y1, slope in parts
         ]
         return tuple(theta for theta, _ in found), tuple(y for _, y in found)
 
@@ -60,22 +63,23 @@ def with_slope(coefficients: Any, theta: Array) -> tuple[Array, Array]:
 
 def turning_point(
     path: Callable[[Array], tuple[Array, Array]],
-    ends: tuple[Array, Array],
+    rise: Array,
+    end: Array,
     slopes: tuple[Array, Array],
     reach: Array,
 ) -> tuple[Array, Array]:
     """θ and the value at which a `path`, which gives values and slopes, turns. Or else its end."""
-    (y0, y1), first, last = ends, slopes[0] * reach, slopes[1] * reach
+    first, last = slopes[0] * reach, slopes[1] * reach
     turns = first * last < 0
     # The cubic through both ends has the slope first + 2 b s + 3 a s², with one root in (0, 1).
-    a = first + last - 2 * (y1 - y0)
-    b = (y1 - y0) - first - a
+    a = first + last - 2 * rise
+    b = rise - first - a
     root = lax.sqrt(lax.abs(b * b - 3 * a * first))
     bend = jnp.where(first > 0, -root, root)
     theta = reach * jnp.where(turns, -first / (b + bend), 1)
     value, slope = path(theta)
     # A Newton step on the path itself, with the cubic's curvature 2 bend.
-    return theta, jnp.where(turns, value - (slope * reach) ** 2 / (4 * bend), y1)
+    return theta, jnp.where(turns, value - (slope * reach) ** 2 * (0.25 / bend), end)
 
 
 def hermite_means(first: Array, middle: Array, last: Array, turn: Array) -> tuple[Array, Array]:

@@ -71,7 +71,8 @@ class Triggers:
         for k in range(len(self.pulses)):  # a variable may cross and return within the step
             theta, nearest = turning_point(
                 lambda theta, k=k: tuple(v[k] for v in path(theta)),  # type: ignore[arg-type, misc]
-                (ends[0][k], ends[1][k]),
+                ends[1][k] - ends[0][k],
+                ends[1][k],
                 (slopes[0][k], slopes[1][k]),
                 fixed.reach,
             )

@@ -211,7 +211,7 @@ def module_of(program: Program, mapped: Sequence[bool], target: Target, lanes: i
     probe = '"probe-stack"="probe_stack"' if target.probes_stack else ""
     attributes = (
         f'noinline nounwind {probe} "min-legal-vector-width"="512" "prefer-vector-width"="512" '
-        '"denormal-fp-math"="preserve-sign,preserve-sign"'
+        f'"denormal-fp-math"="preserve-sign,preserve-sign" {target.tuning}'
     )
     parts = [
         *function.globals,

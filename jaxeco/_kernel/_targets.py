@@ -50,6 +50,16 @@ class Target:
         return "windows" in self.triple
 
     @property
+    def tuning(self) -> str:
+        """Attributes that choose the order of a kernel's instructions, and change no result.
+
+        LLVM trusts a modern x86 core to find independent work by itself, but a step's chains of
+        arithmetic are longer than the core looks ahead. Tuning for the Atom, which looks ahead not
+        at all, interleaves them. On Zen 5, small models then run 5 to 12% faster.
+        """
+        return '"tune-cpu"="atom"' if self.architecture == "x86_64" else ""
+
+    @property
     def vector_bytes(self) -> int:
         return 64 if self.has("avx512f") else 32 if self.has("avx2") else 16
 
