@@ -7,6 +7,7 @@ import contextlib
 import functools
 import gc
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -26,6 +27,8 @@ def _in_roomy_frame(function: Callable[_P, _R], /, *args: _P.args, **kwargs: _P.
 
 _in_roomy_frame.__code__ = _in_roomy_frame.__code__.replace(co_stacksize=_ROOMY_FRAME)
 
+_holding = threading.Event()  # the collector waits for us, and was not turned off by the user
+
 
 def compiling(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Run a function that calls deep and makes many objects, with the garbage collector held."""
@@ -35,7 +38,9 @@ def compiling(function: Callable[_P, _R]) -> Callable[_P, _R]:
         with contextlib.ExitStack() as stack:
             if gc.isenabled():
                 stack.callback(gc.enable)
+                stack.callback(_holding.clear)
                 gc.disable()
+                _holding.set()
             return _in_roomy_frame(function, *args, **kwargs)
 
     return wrapper
@@ -76,8 +81,10 @@ def import_soon(load: Callable[[], Any]) -> None:
     _awaited.append(load)
 
 
-def import_next() -> None:
-    """Run the first of those that wait."""
+def catch_up() -> None:
+    """Use a pause to collect what compiling has left, and to run the first import that waits."""
+    if _holding.is_set():
+        gc.collect(0)
     try:
         load = _awaited.popleft()
     except IndexError:

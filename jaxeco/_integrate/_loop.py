@@ -56,16 +56,19 @@ class _UntilDone(diffrax.AbstractStepSizeController):
 
 
 class _Forward(diffrax.ForwardMode):
-    """diffrax's loop without two services that no step needs, and that take long to trace.
+    """diffrax's loop without three services that no step needs, and that take long to trace.
 
-    It would round a time up within 100 floats of t1, but none is between 0 and 1. And under vmap it
-    would mask finished members, who do that themselves.
+    It would round a time up within 100 floats of t1, but none is between 0 and 1. Under vmap it
+    would mask finished members, who do that themselves. And it would have XLA compile a test for
+    failure, which a run keeps in its own status.
     """
 
     @property
     def _loop(self) -> Any:
         loop, internal = super()._loop, vars(eqxi) | {"prevbefore": lambda t: t}
-        loop = FunctionType(loop.__code__, loop.__globals__ | {"eqxi": SimpleNamespace(**internal)})
+        own: dict[str, Any] = dict.fromkeys(["is_okay", "is_successful"], lambda result: True)
+        own["eqxi"] = SimpleNamespace(**internal)
+        loop = FunctionType(loop.__code__, loop.__globals__ | own)
 
         def plain(going: Any, body: Any, first: Any, **unused: Any) -> Any:
             return jax.lax.while_loop(going, body, first)

@@ -189,8 +189,9 @@ class DiffraxStepper:
         if self._is_newton:
             y, errors, *by_power = (_times(scales, parts) for parts in (y, errors, *by_power))
             y, by_power[0] = combination([1, 1], [start.y, y]), start.y
-        failed = result != diffrax.RESULTS.successful
-        errors = tuple(jnp.where(failed, jnp.inf, error) for error in errors)
+        if result is not diffrax.RESULTS.successful:  # XLA would compile even that comparison
+            failed = result != diffrax.RESULTS.successful
+            errors = tuple(jnp.where(failed, jnp.inf, error) for error in errors)
         coefficients = tuple(zip(*by_power, strict=True))
         reach = jnp.ones_like(unit)
         slopes = tuple(with_slope(c, reach)[1] for c in coefficients)

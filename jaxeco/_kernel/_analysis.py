@@ -1,44 +1,56 @@
 """Which parts of a program are needed, which differ between members, and which products fuse."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ._lowering import Program
 from ._scalars import Block, Branch, Buffer, Loop, Store, Value
 
 Node = Value | Buffer | Store | Loop | Branch
 
 
 class Analysis:
-    """Facts about a program in which the buffers `varying` differ between members.
+    """Facts about the program that computes `results` in `block`."""
 
-    In that of a member which runs alone, it is its `lane` that varies, and no buffer.
-    """
-
-    def __init__(self, program: Program, varying: Iterable[Buffer]) -> None:
+    def __init__(self, block: Block, results: list[Buffer]) -> None:
+        self._block = block
         self._sources: dict[Node, list[Node]] = defaultdict(list)
-        self._read(program.block, [])
-        self.users: dict[Node, list[Node]] = {result: [] for result in program.results}
-        """For everything that the results need, what uses it."""
-        waiting: list[Node] = list(program.results)
+        self._read(block, [])
+        users: dict[Node, list[Node]] = {result: [] for result in results}
+        waiting: list[Node] = list(results)
         while waiting:
             user = waiting.pop()
             for source in self.sources(user):
-                if source not in self.users:
-                    self.users[source] = []
+                if source in users:
+                    users[source].append(user)
+                else:
+                    users[source] = [user]
                     waiting.append(source)
-                self.users[source].append(user)
-        lane = program.block.builder.lane
-        starts: list[Node] = [*varying] if lane is None else [lane]
-        self.varying = _reached([s for s in starts if s in self.users], self.users, lane is None)
-        """A loop or a branch is among these if members may take different ways through it."""
+        self.users = users
+        """For everything that the results need, what uses it."""
 
     def sources(self, node: Node) -> Sequence[Node]:
         """What `node` is made from."""
         if type(node) is Value and node.args:
             return (*node.args, node.detail) if node.op == "load" else node.args
         return self._sources.get(node, ())
+
+    def varying(self, buffers: Iterable[Buffer]) -> set[Node]:
+        """All that differs between members if these buffers do.
+
+        A loop or a branch is among it if members may take different ways through it. In the program
+        of a member which runs alone, it is its `lane` that varies, and no buffer.
+        """
+        lane = self._block.builder.lane
+        starts: list[Node] = [*buffers] if lane is None else [lane]
+        waiting = [start for start in starts if start in self.users]
+        reached = set(waiting)
+        while waiting:
+            for node in self.users[waiting.pop()]:
+                if node not in reached and (lane is None or type(node) is not Buffer):
+                    reached.add(node)
+                    waiting.append(node)
+        return reached
 
     def _read(self, block: Block, enclosing: list[Loop | Branch]) -> None:
         sources = self._sources
@@ -62,9 +74,9 @@ class Analysis:
                 sources[result] = [statement, *origin]
             self._read(statement.block, [*enclosing, statement])
 
-    def is_masked(self, store: Store) -> bool:
-        """Whether some members may have to keep what the buffer held."""
-        return any(control in self.varying for control in self._sources[store][2:])
+    def controls(self, store: Store) -> Sequence[Node]:
+        """The loops and branches around a store that its buffer outlasts."""
+        return self._sources[store][2:]
 
     def fused_product(self, value: Value) -> Value | None:
         """The product that a sum takes in unrounded.
@@ -83,41 +95,25 @@ class Analysis:
         user = self.users[value][0]
         return value.op == "mul" and isinstance(user, Value) and self.fused_product(user) is value
 
+    def longest_loop(self) -> int:
+        """About how many instructions a round of the longest inner loop takes, or else the program.
 
-def longest_loop(program: Program) -> int:
-    """About how many instructions a round of the longest inner loop takes, or else the program.
+        A loop over an array is short, and one round another long loop is seldom run.
+        """
+        own, longest = self._lengths(self._block)
+        return longest or own
 
-    A loop over an array is short, and one round another long loop is seldom run.
-    """
-    needed = Analysis(program, ()).users
-
-    def lengths(block: Block) -> tuple[int, int]:
+    def _lengths(self, block: Block) -> tuple[int, int]:
         """Its own, and that of the longest inner loop within it."""
         own = longest = 0
-        for statement in filter(needed.__contains__, block.statements):
+        for statement in filter(self.users.__contains__, block.statements):
             if isinstance(statement, Value):
                 own += statement.op not in ("view", "mul")
             elif not isinstance(statement, Store):
-                length, within = lengths(statement.block)
+                length, within = self._lengths(statement.block)
                 if isinstance(statement, Branch):
                     own += length
                 elif statement.is_interruptible:
                     within = within or length
                 longest = max(longest, within)
         return own, longest
-
-    own, longest = lengths(program.block)
-    return longest or own
-
-
-def _reached(
-    starts: Iterable[Node], edges: Mapping[Node, Sequence[Node]], buffers: bool
-) -> set[Node]:
-    waiting = list(starts)
-    reached = set(waiting)
-    while waiting:
-        for node in edges[waiting.pop()]:
-            if node not in reached and (buffers or type(node) is not Buffer):
-                reached.add(node)
-                waiting.append(node)
-    return reached

@@ -68,7 +68,7 @@ class Registers(Array):
         return self.values
 
     def at(self, index: Index) -> Value:
-        position = flat(self.shape, index)
+        position = flat(self.shape, index) if index else 0
         if not isinstance(position, Value):
             return self.values[position]
         places, conditions = self._choices(index)

@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from ._analysis import Analysis
 from ._instructions import Instructions, Place, element_type
 from ._lowering import Program
 from ._scalars import BOOL, Branch, Buffer, Loop, Statement, Store, Value, first_of_neighbours
@@ -25,8 +24,8 @@ class Function:
         self, program: Program, mapped: list[Buffer], code: Instructions, fuses: bool
     ) -> None:
         """The `mapped` buffers have an entry a member, and lie in the workspace by lane."""
-        self._analysis = Analysis(program, mapped if code.lanes > 1 else ())
-        self._needed, self._varying = self._analysis.users, self._analysis.varying
+        self._analysis, self._needed = program.analysis, program.analysis.users
+        self._varying = program.analysis.varying(mapped if code.lanes > 1 else ())
         self._code, self._fuses = code, fuses
         self._mapped = set(mapped)
         self._names: dict[Value, str] = {}
@@ -163,7 +162,7 @@ class Function:
             value = code.splat(self._names[store.value], dtype)
         else:
             value = self._text(store.value, wide)
-        if self._analysis.is_masked(store):
+        if not self._varying.isdisjoint(self._analysis.controls(store)):  # some keep what it held
             assert self._mask is not None
             value = code.select(self._mask, code.type(dtype, True), value, code.load(dtype, *place))
         code.store(dtype, *place, value)

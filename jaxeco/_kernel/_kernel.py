@@ -9,8 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from .._errors import warn
-from .._interpreter import import_next
-from ._analysis import longest_loop
+from .._interpreter import catch_up
 from ._code import Stop, code_of
 from ._lowering import lower
 from ._module import Module, module_of
@@ -56,7 +55,7 @@ class Kernel:
         self.digest = self.code.digest
         is_brief = draft and len(module.text) < _BRIEF_DRAFT
         # Python is idle while LLVM works.
-        helper = threading.Thread(target=None if is_brief else import_next, daemon=True)
+        helper = threading.Thread(target=None if is_brief else catch_up, daemon=True)
         helper.start()
         (self.code.draft if draft else self.code.optimised)()
         helper.join()
@@ -97,7 +96,7 @@ def _widest_module(
 ) -> tuple[int, Module]:
     program = lower(jaxpr, target.fuses, alone=most_lanes == 1)
     sizes = [aval.dtype.itemsize for aval in jaxpr.out_avals if aval.dtype.kind == "f"]
-    registers = 2 if longest_loop(program) <= _LONGEST_DOUBLED_LOOP else 1
+    registers = 2 if program.analysis.longest_loop() <= _LONGEST_DOUBLED_LOOP else 1
     lanes = registers * target.vector_bytes // max(sizes, default=8)
     lanes = min(lanes, 1 << (most_lanes.bit_length() - 1))
     module = module_of(program, mapped, target, lanes)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ._analysis import Analysis
 from ._arrays import (
     WIDTH,
     Array,
@@ -215,6 +216,7 @@ class Program(NamedTuple):
     block: Block
     arguments: list[Buffer]
     results: list[Buffer]
+    analysis: Analysis
 
 
 def lower(jaxpr: Any, fuses: bool, alone: bool = False) -> Program:
@@ -241,4 +243,5 @@ def lower(jaxpr: Any, fuses: bool, alone: bool = False) -> Program:
             copy_into(result, array)
             empty = Buffer(array.dtype, 0, builder.root)
             results.append(result.buffer if isinstance(result, Stored) else empty)
-    return Program(builder.root, [array.buffer for array in arguments], results)
+    given = [array.buffer for array in arguments]
+    return Program(builder.root, given, results, Analysis(builder.root, results))

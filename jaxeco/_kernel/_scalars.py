@@ -337,7 +337,8 @@ class Builder:
             if len(self._made) > _MOST_OPERATIONS:
                 raise Unsupported(f"over {_MOST_OPERATIONS:,} scalar operations")
             value = self._made[key] = Value(op, args, dtype, self.outermost(args), detail)
-            value.is_counted = op != "load" and all(arg.is_counted for arg in args)
+            if args[0].is_counted and op != "load":
+                value.is_counted = all(arg.is_counted for arg in args)
             value.block.statements.append(value)
         return value
 

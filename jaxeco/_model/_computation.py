@@ -64,6 +64,9 @@ def digest_in(closed: Any) -> str | None:
 
 def digest_of_call(function: Any, *arguments: Any) -> str | None:
     """What a user's function now computes. As a key, it keeps compiled code from going stale."""
+    is_ours = type(function).__module__.startswith("jaxeco.responses")
+    if is_ours and not any(map(callable, vars(function).values())):  # it reads only its fields
+        return None
     arrays, rest = eqx.partition((function, arguments), eqx.is_array)
 
     def call(arrays: Any) -> Any:

@@ -3,7 +3,6 @@
 import functools
 import textwrap
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from .._codes import Reason, Verdict
 from .._config import double_precision
 from .._ensemble import Chunk
-from .._interpreter import import_soon
 from .._model import Community, Model, Start, as_count, packed, unpacked
 from .._states import Effort, States, coefficients_of
 from ._evidence import Evidence
@@ -36,8 +34,6 @@ from ._weights import best_weights, least_growth
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
-
-_SCIPY = [functools.partial(import_module, f"scipy.{m}") for m in ("sparse.csgraph", "optimize")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +163,6 @@ def permanence(model: Model, *, starts: int = DEFAULT_STARTS, x0: Start = None) 
         >>> je.permanence(je.models.competition()).verdict.name
         'PERMANENT'
     """
-    for load in _SCIPY:
-        import_soon(load)
     effort, ensemble = Effort(as_count(starts, "starts")), ensemble_of(model, None, x0, noise=True)
     exact, chunk = checked_for_verdict(ensemble), chunk_of(ensemble)
     if has_too_many(chunk.model, exact):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from itertools import compress
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from .._config import is_traced
 from .._ensemble import Chunk, Ensemble, take
 from .._errors import InputError
+from .._interpreter import import_soon
 from .._model import (
     Axis,
     Design,
@@ -38,6 +40,8 @@ from .._states import (
 )
 from .._sweep import check_noise_over, check_species_over
 
+_SCIPY = [partial(import_module, f"scipy.{name}") for name in ("sparse.csgraph", "optimize")]
+"""What a verdict will need once its search is over."""
 DEFAULT_STARTS = 8
 _NEWTON_STARTS = 4  # for each run
 MOST_SPECIES = 8
@@ -128,6 +132,8 @@ def search_for(
     chunk: Chunk, effort: Effort, exact: bool = False, residents: object = None
 ) -> EquilibriumSearch:
     """The search for equilibria that goes with `effort`, among `residents` or everywhere."""
+    for load in _SCIPY:
+        import_soon(load)
     faces = faces_of(chunk, residents, MOST_LOTKA_VOLTERRA_SPECIES)
     starts = _NEWTON_STARTS * max(effort.starts, DEFAULT_STARTS)
     return EquilibriumSearch(faces, exact, starts, warns=residents is not None)

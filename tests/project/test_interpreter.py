@@ -3,8 +3,10 @@
 import gc
 import subprocess
 import sys
+import weakref
 
 import jax
+import numpy as np
 import pytest
 from jax.extend import core
 
@@ -77,9 +79,44 @@ def test_a_kernel_does_not_keep_its_trace():
     assert equations() - before < 200
 
 
-def test_the_loop_does_not_trace_a_rounding_of_its_end():
+def test_the_loop_traces_no_rounding_of_its_end_and_no_mask_of_finished_members():
     def count(limit):
         return repeat(lambda n, limit: (n + (n < limit), n + 1 >= limit), 0, limit, float, False)
 
-    assert count(7) == 7
-    assert "nextafter" not in str(jax.make_jaxpr(count)(7))
+    assert jax.vmap(count)(np.array([7, 2])).tolist() == [7, 2]
+    text = str(jax.make_jaxpr(count)(7))
+    assert "nextafter" not in text
+    assert "select_if_vmap" not in text
+
+
+_WITHOUT_XLA = """
+import jax, jaxeco as je
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+def compiled(): return sum("backend_compile" in name for name in events)
+model = je.models.rosenzweig_macarthur()
+je.sweep(model, None, 100, over={"K": [1.0, 2.0]})
+je.permanence(model)
+assert compiled() == 0
+jax.numpy.ones(3) * 2
+assert compiled() > 0
+"""
+
+
+def test_a_first_sweep_and_verdict_wait_for_no_compilation_by_xla():
+    subprocess.run([sys.executable, "-c", _WITHOUT_XLA], check=True)
+
+
+def test_a_collector_that_the_user_turned_off_does_not_run():
+    class Loop:
+        pass
+
+    gc.disable()
+    try:
+        loop = Loop()
+        loop.own, watch = loop, weakref.ref(loop)
+        del loop
+        _interpreter.compiling(_interpreter.catch_up)()
+        assert watch() is not None
+    finally:
+        gc.enable()
