@@ -75,7 +75,7 @@ def main(other: Path, quick: bool) -> None:
         Contender(python, {"arguments": script, "checkout": place}) for place in places
     ]
     for title, contenders in races.items():
-        timings = race(contenders, 1 if quick else 9)
+        timings = race(contenders, 1 if quick else 15)
         assert timings
         seconds = [f"{t.seconds:.3g}" for t in timings] + [
             f"{t.first_seconds:.1f}" for t in timings

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .harness import ROOT, measure, print_table
+from .harness import ROOT, Contender, measure, print_table, race
 
 HALF_SATURATION = (13**0.5 - 2) / 6
 
@@ -125,8 +125,9 @@ def main(quick: bool) -> None:
             ],
         ],
     )
-    ours, loop = measure(jaxeco_faces, 10), measure(numpy_faces, 10)
-    assert ours and loop
+    timings = race([Contender(jaxeco_faces), Contender(numpy_faces)], 3 if quick else 25)
+    assert timings
+    ours, loop = timings
     np.testing.assert_allclose(ours.value, loop.value, rtol=1e-7, atol=1e-9)
     print_table(
         f"All 2,048 faces of {gut()[0]}",
@@ -136,7 +137,7 @@ def main(quick: bool) -> None:
                 name,
                 f"{timing.seconds:.3g}",
                 f"{timing.compile_seconds:.2g}",
-                f"{loop.seconds / timing.seconds:.3g}",
+                timing.speed_over(loop),
                 timing.value.size,
                 (timing.value < 0).sum(),
             ]
