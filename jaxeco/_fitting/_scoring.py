@@ -1,7 +1,7 @@
 """An optimistix minimiser: Levenberg-Marquardt on a likelihood, within bounds.
 
 optimistix's own least-squares solvers know neither likelihoods nor bounds. This one joins its
-trust region and its damped Newton descent to the curvature that the objective supplies.
+trust region to damped Newton steps on the curvature that the objective supplies.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import lineax as lx
 import numpy as np
 import optimistix as optx
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
 from .._ensemble import Member
 from .._integrate import needs_stiff_solver
@@ -51,12 +52,16 @@ def _quadratic(value: Array, gradient: Array, curvature: Array) -> Any:
     return optx.FunctionInfo.EvalGradHessian(value, gradient, operator)
 
 
+@one_matrix_at_a_time
+def _descend(slope: Array, curvature: Array, damping: Array) -> Array:
+    return -cho_solve((jnp.linalg.cholesky(curvature + jnp.diag(damping)), True), slope)
+
+
 class _Scoring(optx.AbstractMinimiser):
     rtol: float
     atol: Any
     norm: Callable[..., Array]
     search: Any
-    descent: Any
     lower: Array
     upper: Array
     kink: Array
@@ -146,13 +151,12 @@ class _Scoring(optx.AbstractMinimiser):
 
     def _descend_within(self, slope: Array, curvature: Array, damping: Array, room: Array) -> Array:
         """A damped step, in which coordinates that meet a bound stop and the others adapt."""
-        descend = one_matrix_at_a_time(lambda *given: self._descend(*given))
 
         def solve(state: Any) -> Any:
             step, stopped, _, passes = state
             step = jnp.where(stopped, step, 0)
             pull = jnp.where(stopped, 0, slope + (curvature * step).sum(axis=1))
-            step += descend(pull, jnp.where(stopped | stopped[:, None], 0, curvature), damping)
+            step += _descend(pull, jnp.where(stopped | stopped[:, None], 0, curvature), damping)
             beyond = (step < room[0]) | (step > room[1])
             return jnp.clip(step, room[0], room[1]), stopped | beyond, beyond.any(), passes + 1
 
@@ -163,11 +167,6 @@ class _Scoring(optx.AbstractMinimiser):
             jnp.asarray(0),
         )
         return jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_PASSES), solve, first)[0]
-
-    def _descend(self, slope: Array, curvature: Array, damping: Array) -> Array:
-        unit = jax.lax.rsqrt(damping)
-        model = _quadratic(jnp.zeros(()), slope * unit, curvature * unit * unit[:, None])
-        return unit * self.descent.step(jnp.ones(()), self.descent.query(slope, model, None))[0]
 
     def terminate(
         self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any
@@ -197,7 +196,6 @@ def minimise_member(member: Member, objective: Objective) -> dict[str, Array]:
         search=optx.ClassicalTrustRegion(
             high_cutoff=0.6, low_cutoff=1e-3, high_constant=5, low_constant=0.2
         ),
-        descent=optx.DampedNewtonDescent(lx.Cholesky()),
         lower=jnp.where(held, start, coordinates.lower),
         upper=jnp.where(held, start, coordinates.upper),
         kink=objective.lasso * coordinates.scale,

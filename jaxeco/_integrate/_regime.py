@@ -323,16 +323,16 @@ def _rhythm(intervals: Array, earlier: Array, noise: float) -> tuple[Array, Arra
     later = np.arange(CROSSINGS - 1) + lags[:, None]
     padded = jnp.concatenate([intervals, jnp.full_like(intervals, jnp.nan)])
     change = intervals - padded[later]  # lag × pair
-    size = jnp.nan_to_num(jnp.abs(change))
+    size = jnp.where(jnp.isnan(change), 0, jnp.abs(change))
+    most = size.max(axis=1)
     periods = jnp.cumsum(intervals[: lags.size])
-    alike = size * lags[:, None].astype(size.dtype) < _SAME_INTERVAL * periods[:, None]
+    alike = most * lags.astype(size.dtype) < _SAME_INTERVAL * periods
     complete = ~jnp.isnan(intervals[2 * lags - 1])
     # Just past a period doubling, turns alternate by very little, but go on doing so.
-    most = size.max(axis=1)
     twice = jnp.where(2 * lags <= lags.size, most[np.minimum(2 * lags, lags.size) - 1], jnp.inf)
     doubled = (most > noise * periods) & (twice < most / _CLEARLY)
     doubled &= most > _LASTS * jnp.abs(earlier[0] - earlier[lags])
-    fits = complete & alike.all(axis=1) & ~doubled
+    fits = complete & alike & ~doubled
     period = jnp.where(fits, periods, jnp.inf).min()
     # Intervals that converge change one way at some lag, or ever less.
     wavers = (change[:, 1:] * change[:, :-1] < 0).any(axis=1)[:3].all()

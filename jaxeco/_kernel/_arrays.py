@@ -295,9 +295,12 @@ def view_of(builder: Builder, shape: Shape, dtype: np.dtype[Any], element: Eleme
 
 
 def fold(
-    builder: Builder, shape: Shape, element: Element, combine: Combine, neutral: Value
+    builder: Builder, shape: Shape, element: Element, combine: Combine, neutral: Value, rolled: bool
 ) -> Value:
-    """All ``element(index)``, combined in an order that `shape` alone decides."""
+    """All ``element(index)``, combined in an order that `shape` alone decides.
+
+    The code is shorter and slower if it is `rolled`.
+    """
     if is_small(shape):
         values = list(map(element, indices(shape)))
         return functools.reduce(combine, values) if values else neutral
@@ -312,7 +315,7 @@ def fold(
     if len(shape) > 1:
 
         def part(i: Position) -> Value:
-            return fold(builder, shape[1:], lambda rest: element((i, *rest)), combine, neutral)
+            return fold(builder, shape[1:], lambda js: element((i, *js)), combine, neutral, rolled)
 
         return run(part, 0, size, neutral)
 
@@ -323,7 +326,7 @@ def fold(
     def step(i: Position, totals: Values) -> Values:
         return [combine(total, element((i * WIDTH + k,))) for k, total in enumerate(totals)]
 
-    if builder.can_spread:
+    if builder.can_spread or rolled:
         totals = writable(Formula(builder, (WIDTH,), neutral.dtype, partial), False).elements()
     else:
         totals = repeat(builder, 0, size // WIDTH, step, [neutral] * WIDTH, False)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -36,6 +37,8 @@ class Call(NamedTuple):
 
     builder: Builder
     equation: Any
+    is_seldom: bool
+    """Whether it lies outside a loop that takes the time, so that short code beats fast code."""
 
     @property
     def shape(self) -> Shape:
@@ -54,6 +57,8 @@ RULES: dict[str, Rule] = {}
 """By primitive, ``rule(call, *arrays, **parameters)``."""
 ELEMENTWISE: dict[str, Callable[..., Value]] = {}
 """By primitive, ``rule(*values, **parameters)`` for one element."""
+COSTLY: set[str] = set()
+"""The primitives of `ELEMENTWISE` that take dozens of instructions."""
 READS_ONCE: set[str] = set()
 """The primitives of `RULES` that read each element of their operands once."""
 
@@ -69,6 +74,7 @@ CALLS = {
 }
 """The primitives that only call a jaxpr, and the parameter that holds it."""
 
+_FEWEST_ROLLED = 3  # for fewer elements, a loop is hardly shorter than copies of a costly function
 _TYPES = {np.dtype(code): np.dtype(code) for code in "?bhiqBHIQfd"}
 
 
@@ -140,8 +146,10 @@ def _flatten(builder: Builder, closed: Any, given: list[_Slot], steps: list[_Ste
     return list(map(read, jaxpr.outvars))
 
 
-def run(builder: Builder, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]:
-    """Write what `jaxpr` computes from `arguments`."""
+def run(
+    builder: Builder, jaxpr: Any, arguments: Sequence[Array], is_seldom: bool = False
+) -> list[Array]:
+    """Write what `jaxpr` computes from `arguments`. It `is_seldom` run if its caller is."""
     steps: list[_Step] = []
     results = _flatten(builder, jaxpr, list(map(_filled, arguments)), steps)
     readers = Counter(results + results)
@@ -153,8 +161,9 @@ def run(builder: Builder, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]
             for slot in step.operands:
                 readers[slot] += 1 if name in ELEMENTWISE or name in READS_ONCE else 2
     fusion = Fusion(builder)
+    is_seldom = is_seldom or 2 * sum(_looped(step.equation) for step in needed) > len(needed)
     for equation, operands, slots in reversed(needed):
-        call, name = Call(builder, equation), equation.primitive.name
+        call, name = Call(builder, equation, is_seldom), equation.primitive.name
         arrays = [slot.array for slot in operands]
         if name not in ELEMENTWISE and name not in RULES:
             raise Unsupported(f"the operation {name!r}")
@@ -167,6 +176,15 @@ def run(builder: Builder, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]
         for slot, array in zip(slots, [made] if isinstance(made, Array) else made, strict=True):
             slot.array = array
     return [fusion.ready(slot.array) for slot in results]
+
+
+def _looped(equation: Any, within: bool = False) -> int:
+    """How many operations it always repeats in loops of no fixed length, or all if `within` one."""
+    name = equation.primitive.name
+    key = "body_jaxpr" if name == "while" else "jaxpr" if name == "scan" else CALLS.get(name)
+    if key is None:
+        return within
+    return sum(_looped(inner, within or name == "while") for inner in equation.params[key].eqns)
 
 
 @functools.cache
@@ -187,7 +205,9 @@ def _elementwise(call: Call, arrays: list[Array], fusion: Fusion, is_read_once: 
     shape, dtype = call.shape, call.dtype
     if not shape:
         return scalar(function(*[array.at(()) for array in arrays], **parameters))
-    if is_small(shape) and all(array.shape == shape for array in arrays):
+    is_costly = call.equation.primitive.name in COSTLY and math.prod(shape) >= _FEWEST_ROLLED
+    is_rolled = is_costly and call.is_seldom
+    if is_small(shape) and not is_rolled and all(array.shape == shape for array in arrays):
         columns = zip(*(array.elements() for array in arrays), strict=True)
         return Registers(call.builder, shape, dtype, [function(*c, **parameters) for c in columns])
 
@@ -197,7 +217,8 @@ def _elementwise(call: Call, arrays: list[Array], fusion: Fusion, is_read_once: 
     if call.equation.primitive.name == "select_n" and (chosen := _decided(*arrays)) is not None:
         return chosen
     if is_small(shape):
-        return writable(Formula(call.builder, shape, dtype, element), True)
+        formula = Formula(call.builder, shape, dtype, element)
+        return writable(writable(formula, False) if is_rolled else formula, True)
     return fusion.array(shape, dtype, element, arrays, is_read_once)
 
 

@@ -4,11 +4,13 @@ They compute with small whole numbers, in which floats are exact, so that roundi
 two routes down different branches. Every result must then be equal.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
+from jaxeco._kernel._lowering import lower
 from tests.kernel.routes import HOST, UNFUSED, assert_same, by_kernel, by_xla
 
 MEMBERS, SMALL, LARGE = 21, 3, 40
@@ -128,3 +130,36 @@ def test_a_product_with_two_uses_is_rounded_for_both():
 
     a, b = np.random.default_rng(0).random((2, 50))
     assert not np.any(by_kernel(cancels, a, b))
+
+
+def around_a_loop(rounds):
+    """Costly functions and reductions, before and after a loop of so many operations a round."""
+
+    def turn(a):
+        for _ in range(rounds):
+            a = jnp.abs(a) + 1
+        return a
+
+    def program(v, m):
+        first = jnp.sinh(v) * jnp.log(v), v[:, None] ** v[:2], jnp.exp(m).sum(), m @ m[0]
+        a = lax.while_loop(lambda a: a < 500 * v[0], turn, v[1])
+        last = lax.cond(a > 250, lambda: jnp.cos(a * v) + m.max(axis=1), lambda: v)
+        return *first, last
+
+    return program
+
+
+@pytest.mark.parametrize("size", [3, 6, 12])
+def test_code_outside_a_long_loop_is_shorter_and_gives_the_same(size):
+    rng = np.random.default_rng(size)
+    columns = rng.random((MEMBERS, size)), rng.random((MEMBERS, size, 11))
+    program = around_a_loop(40)
+    found = by_kernel(program, *columns, lanes=16)
+    assert_same(found, by_xla(program, *columns), rtol=1e-12)
+    assert_same(found, by_kernel(program, *columns, lanes=1))
+
+    def operations(program):
+        jaxpr = jax.make_jaxpr(program)(*(column[0] for column in columns))
+        return len(lower(jaxpr, True).analysis.users)
+
+    assert operations(program) < 0.8 * operations(around_a_loop(1))

@@ -143,11 +143,11 @@ def _scan(
 def _cond(call: Call, which: Array, *arrays: Array, branches: Any, **hints: Any) -> list[Array]:
     builder, number, last = call.builder, which.at(()), len(branches) - 1
     if number.op == "constant":
-        return run(builder, branches[min(max(int(number.detail), 0), last)], arrays)
+        return run(builder, branches[min(max(int(number.detail), 0), last)], arrays, call.is_seldom)
     results = _Carried(builder, call.equation.outvars)
 
     def taken(branch: Any) -> Values:
-        return results.keep(run(builder, branch, arrays))
+        return results.keep(run(builder, branch, arrays, call.is_seldom))
 
     # One branch that computes nothing needs no test, and the others overwrite its results.
     idle = next((k for k, branch in enumerate(branches) if not branch.eqns), None)

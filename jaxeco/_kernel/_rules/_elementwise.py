@@ -10,7 +10,7 @@ from jax import lax
 
 from .._functions import _exponential, _floats, _special, _trigonometric
 from .._functions._floats import bits, floor, is_nan, nearest, times_sign
-from .._lowering import ELEMENTWISE, scalar_type
+from .._lowering import COSTLY, ELEMENTWISE, scalar_type
 from .._scalars import BOOL, Unsupported, Value, where
 
 
@@ -209,6 +209,7 @@ _PLAIN: dict[str, Callable[..., Value]] = {
     "select_n": _choose,
 }
 
+COSTLY.update(" ".join(_FUNCTIONS.values()).split(), ["pow"])
 ELEMENTWISE.update({name: _plain(function) for name, function in _PLAIN.items()})
 ELEMENTWISE.update(
     integer_pow=lambda x, y: _exponential.whole_power(x, y),

@@ -29,6 +29,9 @@ from .._scalars import BOOL, INDEX, Value, Values, where
 from ._elementwise import add, maximum, minimum, multiply
 from ._indexing import with_entry
 
+# Fewer are not in memory, and more could take a real share of the time.
+_ROLLED_TERMS = range(MOST_UNROLLED + 1, 1024)
+
 
 def _end(dtype: np.dtype[Any], name: str) -> Any:
     if dtype.kind in "iu":
@@ -64,11 +67,13 @@ def folded(
     """
     (combine, neutral), builder, dtype = _REDUCTIONS[kind], call.builder, call.dtype
     first = builder.constant(neutral(dtype), dtype)
+    rolled = call.is_seldom and math.prod(call.shape) * math.prod(over) in _ROLLED_TERMS
 
     def element(index: Index) -> Value:
-        return fold(builder, over, lambda inner: term(index, inner), combine, first)
+        return fold(builder, over, lambda inner: term(index, inner), combine, first, rolled)
 
-    work = math.prod(over) if is_small(over) else MOST_UNROLLED**2  # never many copies of a loop
+    is_brief = is_small(over) and not rolled
+    work = math.prod(over) if is_brief else MOST_UNROLLED**2  # never many copies of a loop
     if is_small(over) or not along_rows or is_small(call.shape, work):
         return array_of(builder, call.shape, dtype, element, work)
     result = blank(builder, call.shape, dtype, False)
