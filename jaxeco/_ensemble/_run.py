@@ -23,6 +23,7 @@ from .._store import (
     fingerprint,
     open_store,
     to_dataset,
+    variable,
     writing,
 )
 from . import _cluster, _local
@@ -95,7 +96,7 @@ def _labels() -> None:
     """Import xarray, and what it imports only as it makes its first Dataset."""
     import xarray as xr
 
-    xr.Dataset({"x": ("member", np.zeros(1))}, {"member": [0]})
+    xr.Dataset(coords={"member": variable("member", [0])})
 
 
 def stream(

@@ -77,7 +77,7 @@ def bootstrap(estimate: Estimate, count: int, seed: int, **options: Any) -> Draw
     )
     task = partial(_replicates, objective, estimate.u, mean, sigma, seed)
     result = run(task, Ensemble.counting(count), layout, block=block_for(objective), **options)
-    table = pd.DataFrame(result["estimate"].to_numpy(), columns=problem.labels).dropna()
+    table = pd.DataFrame(result["estimate"].values, columns=problem.labels).dropna()
     if table.empty:
         raise InputError("No bootstrap replicate converged. Free fewer parameters, or give bounds.")
     if failed := count - len(table):

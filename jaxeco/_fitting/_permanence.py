@@ -28,12 +28,12 @@ class PermanenceProbability:
     @property
     def p(self) -> float:
         """The share of draws that are permanent. Undecided ones could add `undecided` to it."""
-        return float((self.map["verdict"] == Verdict.PERMANENT).mean())
+        return float((self.map["verdict"].values == Verdict.PERMANENT).mean())
 
     @property
     def undecided(self) -> float:
         """The share of draws without a verdict."""
-        return float((self.map["verdict"] == Verdict.UNDECIDED).mean())
+        return float((self.map["verdict"].values == Verdict.UNDECIDED).mean())
 
     @property
     def stderr(self) -> float:

@@ -73,6 +73,7 @@ class _VerdictTask:
             size := search.pilot_size(ensemble.design.size)
         ):
             search = search.piloted(with_own_parameters(ensemble.sample(size)), complete=True)
+            search = replace(search, members=ensemble.design.size)
         return cls(search, starts, exact), ensemble
 
     def __call__(self, chunk: Chunk) -> Table:

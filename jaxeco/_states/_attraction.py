@@ -17,7 +17,7 @@ from ._chart import as_positive, as_signed, lasting, rates_in_chart
 from ._forcing import rhythm_of
 from ._near import settled_near
 from ._records import Flags, Numbers, Points, Vectors, logs
-from ._stability import Stability, stability_of, without_sliding
+from ._stability import WORTH_A_KERNEL, Stability, stability_of, without_sliding
 
 _SAME_STATE = 0.02
 _NUDGE = 1e-4
@@ -35,7 +35,8 @@ def attract(chunk: Chunk, x: Vectors, t: Numbers, period: Numbers, settings: Set
     result, cycles, ends = np.zeros(len(x), bool), period > 0, Points(np.arange(len(x)), x)
     if (steady := np.flatnonzero(~cycles)).size:
         found = settled_near(chunk, ends[steady], _SAME_STATE)
-        result[found.member] = stability_of(found, chunk.model.roles, chunk).stable
+        many = chunk if chunk.ensemble.design.size >= WORTH_A_KERNEL else None
+        result[found.member] = stability_of(found, chunk.model.roles, many).stable
     if cycles.any():
         result[cycles] = _cycles_attract(chunk, ends[cycles], t[cycles], period[cycles], settings)
     return result

@@ -41,6 +41,8 @@ class EquilibriumSearch:
     """The faces on which they should."""
     warns: bool = True
     """Whether to say when some may be missing. A verdict has its own way of saying so."""
+    members: int = 1
+    """How many it will serve in all."""
 
     def __call__(self, chunk: Chunk, many: bool = False) -> tuple[Equilibria, Stability]:
         """The equilibria by member, and their stability. `many` is for the chunks of a map."""

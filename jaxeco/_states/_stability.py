@@ -16,6 +16,8 @@ from ._newton import UNRESOLVED
 from ._records import Counts, Equilibria, Flags, Matrices, Rows, Vectors
 
 _ROUNDING = 1e-14  # of the largest eigenvalue, which LAPACK leaves in the others
+WORTH_A_KERNEL = 2048
+"""For fewer members than this, LAPACK finds all signs sooner than a kernel for them is compiled."""
 
 
 @dataclass(frozen=True)

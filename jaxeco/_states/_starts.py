@@ -14,6 +14,7 @@ from ._near import ratio_errors
 from ._records import Points, States, Vectors, logs
 from ._roots import Roots, equilibrium_states
 from ._runs import run
+from ._stability import WORTH_A_KERNEL
 
 _FIRST_SPAN = 100  # in units of the time scale at a typical equilibrium
 _FIRST_PERIODS = 16
@@ -48,7 +49,8 @@ class AttractorSearch:
             self._rescale(pilots.replace(x=highest))
             known = States.at(pilots[:0])
         else:
-            known = equilibrium_states(*equilibria(chunk, many=equilibria.guesses is not None))
+            many = equilibria.members >= WORTH_A_KERNEL
+            known = equilibrium_states(*equilibria(chunk, many))
             self.periods = np.full(len(chunk), np.nan)
             self._rescale(known)
             usable = known[(known.speed > 1e-40) & (known.speed < 1e40)]

@@ -81,6 +81,14 @@ def design_coordinates(design: Design, layout: Layout) -> dict[str, Any]:
     return coords
 
 
+def variable(dims: Any, values: Any, attrs: Mapping[str, Any] | None = None) -> "xr.Variable":
+    """An xarray variable. Told that values are plain, xarray need not import Dask's arrays."""
+    import xarray as xr
+
+    values = np.asarray(values)
+    return xr.Variable(dims, values, attrs, fastpath=values.dtype.kind not in "OMm")
+
+
 def to_dataset(
     flat: Mapping[str, Any], swept: dict[str, Any], design: Design, layout: Layout
 ) -> "xr.Dataset":
@@ -89,12 +97,13 @@ def to_dataset(
 
     outer = tuple(layout.label(axis.name) for axis in design.axes)
     variables = {
-        name: (
+        name: variable(
             outer + spec.dims,
             flat[name].reshape(design.shape + layout.shape(name)),
             {"long_name": spec.long_name, **spec.attrs},
         )
         for name, spec in layout.fields.items()
     }
-    coords = swept | {k: list(v) for k, v in layout.coords.items()}
+    labels = swept | {name: (name, list(values)) for name, values in layout.coords.items()}
+    coords = {name: variable(*parts) for name, parts in labels.items()}
     return xr.Dataset(variables, coords, dict(layout.attrs))

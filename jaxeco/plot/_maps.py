@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from .._codes import Regime, Status
 from .._errors import InputError, unknown_name
 from .._model import Community
+from .._store import variable
 from .._sweep import richness, species_of, survivors
 from ._canvas import draw_categories, draw_values, is_geometric, swept_names
 from ._style import COLOURS, DARK, GREY, axes, brief, text
@@ -20,11 +21,10 @@ _RARER = "#8C7B6B"
 
 def _with_failures(result: xr.Dataset, codes: xr.DataArray, first: int) -> xr.DataArray:
     """`codes`, with `first` for unbounded members and the next two for failed and unfinished."""
-    status = result["status"]
-    codes = codes.where(status == Status.OK, first + 1)
-    return codes.where(status != Status.UNBOUNDED, first).where(
-        status != Status.NOT_COMPUTED, first + 2
-    )
+    status = result["status"].transpose(*codes.dims).values
+    cases = [status == case for case in (Status.OK, Status.UNBOUNDED, Status.NOT_COMPUTED)]
+    chosen = np.select(cases, [codes.values.astype(int), first, first + 2], first + 1)
+    return codes.copy(data=variable(codes.dims, chosen))
 
 
 _FAILURE_LABELS = ["unbounded", "failed", "not computed"]
@@ -168,7 +168,7 @@ def regime_map(
     named = [regime for regime in Regime if regime != Regime.UNBOUNDED]
     labels = [regime.name.lower() for regime in named] + _FAILURE_LABELS
     colours = [GREY, *COLOURS[: len(named) - 1], *_FAILURE_COLOURS]
-    codes = _with_failures(result, result["regime"].astype(int), len(named))
+    codes = _with_failures(result, result["regime"], len(named))
     return draw_categories(axes(ax), codes, labels, colours, "Regime", x, y)
 
 

@@ -90,20 +90,20 @@ def test_the_loop_traces_no_rounding_of_its_end_and_no_mask_of_finished_members(
 
 
 _WITHOUT_XLA = """
-import jax, jaxeco as je
+import sys, jax, jaxeco as je
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 def compiled(): return sum("backend_compile" in name for name in events)
 model = je.models.rosenzweig_macarthur()
-je.sweep(model, None, 100, over={"K": [1.0, 2.0]})
+je.plot.regime_map(je.sweep(model, None, 100, over={"K": [1.0, 2.0]}))
 je.permanence(model)
-assert compiled() == 0
+assert compiled() == 0 and "dask.array" not in sys.modules
 jax.numpy.ones(3) * 2
 assert compiled() > 0
 """
 
 
-def test_a_first_sweep_and_verdict_wait_for_no_compilation_by_xla():
+def test_a_first_map_and_verdict_wait_neither_for_xla_nor_for_dask():
     subprocess.run([sys.executable, "-c", _WITHOUT_XLA], check=True)
 
 
