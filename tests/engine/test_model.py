@@ -190,8 +190,13 @@ def test_a_change_in_what_a_response_reads_is_noticed():
     def form(u, level):
         return u / level * (now["half"] + level) / (now["half"] + u)
 
+    class Steeper(je.responses.Linear):
+        def __call__(self, u):
+            return now["half"] * super().__call__(u)
+
     levels = {"delta": 0.3, "lambda1": 0.25, "lambda2": 0.67}
     for now["half"] in (1.0, 3.0):
+        assert je.responses.break_even(Steeper(2.0)) == pytest.approx(0.5 / now["half"])
         assert je.responses.break_even(monod, 0.5) == pytest.approx(now["half"] / 3)
         found = je.theory.web_equilibria(**levels, p1=form)
         anew = je.theory.web_equilibria(**levels, p1=lambda u, level: form(u, level))

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 import jaxeco as je
 from jaxeco import Verdict, models
+from jaxeco._states._stability import WORTH_A_KERNEL
 
 YES, NO, UNDECIDED = Verdict.PERMANENT, Verdict.NOT_PERMANENT, Verdict.UNDECIDED
 WEB = models.chemostat_web()
@@ -251,3 +252,18 @@ def test_coexistence_on_a_cycle_is_not_permanence():
     assert (result.verdict, result.end_states) == (NO, (frozenset({"food", "u", "v"}),))
     assert "unstable equilibrium of food+u" in result.evidence
     assert result.margin == pytest.approx(0.003 * 12.5 - 0.11)
+
+
+def test_a_large_design_gives_what_a_small_part_of_it_does():
+    """The signs of eigenvalues come from a kernel in the one, and from LAPACK in the other."""
+    model, K = je.models.rosenzweig_macarthur(), np.geomspace(0.05, 10, WORTH_A_KERNEL)
+    large, small = (je.persistence_map(model, over={"K": K[::step]}) for step in (1, 8))
+    assert np.unique(small.verdict).size > 1
+    for name in ("verdict", "end_state"):
+        np.testing.assert_array_equal(large[name][::8], small[name])
+    np.testing.assert_allclose(large.margin[::8], small.margin, rtol=1e-9)
+    large, small = (
+        je.sweep(model, None, 2000, over={"K": K[::step]}, until_settled=True) for step in (1, 8)
+    )
+    assert small.t_end.median() < 1000
+    np.testing.assert_array_equal(large.t_end[::8], small.t_end)
