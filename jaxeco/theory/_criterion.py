@@ -17,6 +17,7 @@ from jax import Array
 
 from .._config import double_precision, is_traced
 from .._errors import InputError
+from .._kernel import compiled
 from .._model import Model, as_finite, check_model, digest_of_call
 
 _P = ParamSpec("_P")
@@ -81,10 +82,9 @@ def criterion(**cores: str | None) -> Callable[[Callable[_P, _R]], Callable[_P, 
     def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
         signature, name = inspect.signature(function), function.__name__
 
-        def compute(arrays: dict[str, Array], others: dict[str, Any], digests: Any) -> Any:
-            return _batched(function, arrays, others, cores)
-
-        compiled = eqx.filter_jit(compute)
+        @eqx.filter_jit
+        def compute(arrays: Any, others: Any, digests: Any, as_kernel: bool) -> Any:
+            return _batched(function, arrays, others, cores, as_kernel)
 
         @double_precision
         @functools.wraps(function)
@@ -101,7 +101,8 @@ def criterion(**cores: str | None) -> Callable[[Callable[_P, _R]], Callable[_P, 
                 else:
                     arrays[key] = as_finite(value, f"{name}: {key}")
             digests = list(map(_digest, jax.tree.leaves(others, is_leaf=callable)))
-            result, hypotheses = compiled(_conformed(name, arrays, cores), others, digests)
+            arrays = _conformed(name, arrays, cores)
+            result, hypotheses = compute(arrays, others, digests, not is_traced((arrays, others)))
             return _delivered(name, result, hypotheses)
 
         return checked
@@ -144,28 +145,30 @@ def _conformed(name: str, arrays: dict[str, Any], cores: dict[str, Any]) -> dict
 
 
 def _batched(
-    function: Callable[..., Any], arrays: dict[str, Array], others: dict[str, Any], cores: Any
+    function: Callable[..., Any], arrays: dict[str, Array], others: Any, cores: Any, as_kernel: bool
 ) -> tuple[Any, list[tuple[str, Array]]]:
     leading = {key: array.ndim - len(cores.get(key, "")) for key, array in arrays.items()}
     batch = np.broadcast_shapes(*(array.shape[: leading[key]] for key, array in arrays.items()))
     stated: dict[str, Array] = {}
 
-    def one(values: dict[str, Array]) -> tuple[Any, list[Array]]:
+    def case(values: dict[str, Array], others: dict[str, Any]) -> tuple[Any, list[Array]]:
         token = _hypotheses.set(stated)
         try:
             return function(**values, **others), list(stated.values())
         finally:
             _hypotheses.reset(token)
 
+    one = compiled(case) if as_kernel else case
+
     def flat(key: str) -> Array:
         own = arrays[key].shape[leading[key] :]
         return jnp.broadcast_to(arrays[key], batch + own).reshape(math.prod(batch), *own)
 
     if batch:
-        mapped = jax.vmap(one)({key: flat(key) for key in arrays})
+        mapped = jax.vmap(lambda values: one(values, others))({key: flat(key) for key in arrays})
         result, holds = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), mapped)
     else:
-        result, holds = one(arrays)
+        result, holds = one(arrays, others)
     return result, list(zip(stated, holds, strict=True))
 
 

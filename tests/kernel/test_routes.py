@@ -12,6 +12,7 @@ import jaxeco as je
 from jaxeco._cli._arguments import catalogue
 from jaxeco._ensemble import _routes
 from jaxeco._kernel import _kernel, _scalars, compiled
+from jaxeco._kernel._primitive import _registered
 from tests.kernel.routes import assert_same, by_kernel, by_xla
 
 TIMES = np.linspace(0, 5, 6)
@@ -166,3 +167,12 @@ def test_numpyro_runs_vectorized_chains_over_solve():
     chains = infer.MCMC(infer.NUTS(observed), num_warmup=150, num_samples=150, **options)
     chains.run(jax.random.key(0))
     assert np.median(chains.get_samples()["r"]) == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_criterion_runs_as_a_kernel_and_agrees_with_xla_under_jit():
+    model = je.model("a", "b")(lambda t, x: x * (1 - 0.731 * x - jnp.sqrt(x[::-1])))
+    states = np.random.default_rng(0).uniform(0.1, 2, (21, 2))
+    by_xla = jax.jit(lambda x: je.theory.per_capita_jacobian(model, x))(states)
+    before = len(_registered)
+    np.testing.assert_allclose(je.theory.per_capita_jacobian(model, states), by_xla, rtol=1e-13)
+    assert len(_registered) > before
